@@ -5,6 +5,7 @@ use std::rc::Rc;
 use audit_entry::json;
 use pgrx::pg_sys;
 
+use crate::capture::encode::Out;
 use crate::capture::plan::{self, Column, Plan};
 use crate::capture::{self, Encoder, Event, Subject, encode};
 use crate::manage::{self, null_argument};
@@ -12,6 +13,7 @@ use crate::pg::call::{Typed, sql_function};
 use crate::pg::table::Table;
 use crate::pg::varlena::{self, Detoasted};
 use crate::pg::{Code, Error, Oid, catalog, output, process, text};
+use crate::settings;
 
 /// The actions that a rule switches.
 const SWITCHED: [&str; 10] =
@@ -67,16 +69,16 @@ impl Key {
         match &self.columns[..] {
             [] => self.refuse("it has no primary key"),
             [column] if matches!(given, Encoder::Json | Encoder::Jsonb) => {
-                write_json(column, &encode::typed(id), &mut out)
+                encode::key_part(&mut out, |out| write_json(column, &encode::typed(id), out))
             }
             // SAFETY: the function is that of the id's type.
-            [column] => unsafe {
-                output::text(catalog::output_function(id.type_id), id.datum, |id| write_text(column, id, &mut out))
-            },
+            [column] => encode::key_part(&mut out, |out| unsafe {
+                output::text(catalog::output_function(id.type_id), id.datum, |id| write_text(column, id, out))
+            }),
             columns => {
                 let mut object = encode::typed(id);
                 if given == Encoder::Text {
-                    encode::normalize(&unquote(&std::mem::take(&mut object)), &mut object);
+                    object = encode::whole(|out| encode::normalize(&unquote(&object), out));
                 }
                 if !object.starts_with(b"{") {
                     self.refuse("it is not an object");
@@ -110,15 +112,15 @@ impl Key {
     }
 }
 
-fn write_text(column: &Column, text: &[u8], out: &mut Vec<u8>) {
+fn write_text(column: &Column, text: &[u8], out: &mut Out) {
     // SAFETY: the datum is made by the column's own type.
     unsafe { column.encoder.write(catalog::input(column.type_id, column.modifier, text), out) }
 }
 
-fn write_json(column: &Column, value: &[u8], out: &mut Vec<u8>) {
+fn write_json(column: &Column, value: &[u8], out: &mut Out) {
     match column.encoder {
-        Encoder::Json | Encoder::Jsonb => out.extend_from_slice(value),
-        Encoder::Array | Encoder::Row if !value.starts_with(b"\"") => out.extend_from_slice(value),
+        Encoder::Json | Encoder::Jsonb => out.json(value),
+        Encoder::Array | Encoder::Row if !value.starts_with(b"\"") => out.json(value),
         _ => write_text(column, &unquote(value), out),
     }
 }
@@ -170,7 +172,7 @@ sql_function! {
             return Some(0.into());
         }
         let ids = Key::of(plan.rule.table).read_all(call.typed(2));
-        let extra_data = call.typed(3).map(encode::typed);
+        let extra_data = call.typed(3).map(|data| encode::typed_within(settings::common().max_entry_bytes, data));
         let subject = Rc::new(Subject { table_id: plan.subject.table_id, model: plan.subject.model.clone(), action: Some(action) });
         capture::in_scope(|| {
             for id in &ids {

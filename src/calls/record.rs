@@ -6,10 +6,11 @@ use pgrx::pg_sys::{self, FunctionCallInfo, Oid};
 use super::procedure;
 use super::routine::Routine;
 use super::rules::{self, Rule, Watched};
-use crate::capture::{self, Encoder, Event};
+use crate::capture::{self, Encoder, Event, Line};
 use crate::pg::lock::Lock;
 use crate::pg::transaction::Scratch;
 use crate::pg::{Code, Error, catalog, guc, process, text};
+use crate::settings;
 use crate::trail::{self, Tables};
 
 pub struct Entry {
@@ -96,24 +97,25 @@ fn require_writer(rule: &Rule) {
 /// # Safety
 /// `call` must be a call of `routine`.
 unsafe fn arguments(call: FunctionCallInfo, routine: &Routine) -> Vec<u8> {
-    let mut out = vec![b'{'];
+    let mut line = Line::new(b"", settings::common().max_entry_bytes);
+    line.text.push(b'{');
     // SAFETY: a call is followed by `nargs` values, each of its declared type or else of its expression's.
     unsafe {
         let values = (*call).args.as_slice((*call).nargs as usize);
         for (index, input) in routine.inputs.iter().enumerate() {
-            out.extend((index > 0).then_some(b','));
-            json::string(&mut out, &input.name);
-            out.push(b':');
+            line.text.extend((index > 0).then_some(b','));
+            json::string(&mut line.text, &input.name);
+            line.text.push(b':');
             let type_id = match pg_sys::get_typtype(input.type_id) as u8 {
                 pg_sys::TYPTYPE_PSEUDO => catalog::valid(pg_sys::get_fn_expr_argtype((*call).flinfo, index as i32)),
                 _ => Some(input.type_id),
             };
             match (type_id, values.get(index).filter(|value| !value.isnull)) {
-                (Some(type_id), Some(value)) => Encoder::of(type_id).write(value.value, &mut out),
-                _ => out.extend_from_slice(b"null"),
+                (Some(type_id), Some(value)) => line.value(|out| Encoder::of(type_id).write(value.value, out)),
+                _ => line.text.extend_from_slice(b"null"),
             }
         }
     }
-    out.push(b'}');
-    out
+    line.text.push(b'}');
+    line.text.clone()
 }

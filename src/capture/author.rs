@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::encode;
+use super::encode::{self, Out};
 use crate::manage;
 use crate::pg::guc::{self, Variable, checked_by};
 use crate::pg::{Oid, catalog, process};
@@ -89,10 +89,9 @@ impl Writer {
         };
         let context = given(CONTEXT.get()).map(|text| {
             let mut context = Vec::new();
-            encode::normalize(&text, &mut context);
             // A number such as 1e100000 grows, and the context is repeated in every entry.
-            if context.len() > 2 * MAX_CONTEXT_BYTES {
-                context.clear();
+            Out::fill(&mut context, 2 * MAX_CONTEXT_BYTES, &mut |_| {}, |out| encode::normalize(&text, out));
+            if context.is_empty() {
                 audit_entry::json::string(&mut context, &text);
             }
             context

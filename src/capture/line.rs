@@ -4,12 +4,11 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use audit_entry::json;
-use sha2::{Digest, Sha256};
 
-use super::encode;
+use super::encode::{self, MAX_ITEMS, Out, StandIn};
 
-/// A value no longer than its own stand-in is never withheld.
-const STAND_IN_BYTES: usize = 120;
+/// The items of a value no longer than this are not counted.
+const UNCOUNTED_BYTES: usize = 1024;
 
 /// More than this is not kept from one line to the next.
 const MAX_SPARE_BYTES: usize = 1 << 20;
@@ -18,11 +17,18 @@ thread_local! {
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
+/// A value that may yet be withheld.
+struct Large {
+    span: Range<usize>,
+    items: usize,
+}
+
 /// The line from its method on. Fields are added in the order of [`crate::trail::pending::Change`].
 pub struct Line {
     pub text: Vec<u8>,
     limit: usize,
-    large: Vec<Range<usize>>,
+    large: Vec<Large>,
+    items: usize,
 }
 
 impl Line {
@@ -31,7 +37,7 @@ impl Line {
         let mut text = SPARE.take();
         text.clear();
         text.extend_from_slice(method);
-        Self { text, limit, large: Vec::new() }
+        Self { text, limit, large: Vec::new(), items: 0 }
     }
 
     #[inline]
@@ -42,13 +48,16 @@ impl Line {
 
     /// Adds a value that may be withheld. That is decided as they come, so a row's values are never all in memory.
     #[inline]
-    pub fn value(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+    pub fn value(&mut self, write: impl FnOnce(&mut Out)) {
         let start = self.text.len();
-        write(&mut self.text);
-        if self.text.len() - start > STAND_IN_BYTES {
-            self.large.push(start..self.text.len());
+        encode::within(self.limit, &mut self.text, write);
+        let value = &self.text[start..];
+        if value.len() > StandIn::BYTES {
+            let items = if value.len() > UNCOUNTED_BYTES { encode::items(value) } else { 0 };
+            self.large.push(Large { span: start..self.text.len(), items });
+            self.items += items;
         }
-        if self.text.len() > self.limit || self.text.len() > MAX_SPARE_BYTES {
+        if self.is_too_large() {
             self.shrink();
         }
     }
@@ -56,36 +65,36 @@ impl Line {
     /// Adds compact JSON. If that is an object, each of its values may be withheld by itself.
     pub fn object(&mut self, json: &[u8]) {
         if !json.starts_with(b"{\"") {
-            return self.value(|out| out.extend_from_slice(json));
+            return self.value(|out| out.json(json));
         }
         for (position, (name, value)) in json::members(json).enumerate() {
             self.text.push(if position == 0 { b'{' } else { b',' });
             self.text.extend_from_slice(name);
             self.text.push(b':');
-            self.value(|out| out.extend_from_slice(value));
+            self.value(|out| out.json(value));
         }
         self.text.push(b'}');
     }
 
-    #[cold]
-    fn shrink(&mut self) {
-        while self.text.len() > self.limit
-            || encode::has_too_many_items(self.largest().map_or(&[], |at| &self.text[self.large[at].clone()]))
-        {
-            let Some(largest) = self.largest() else { return };
-            let span = self.large.remove(largest);
-            let mut stand_in = format!(r#"{{"withheld":"size","bytes":{},"sha256":""#, span.len()).into_bytes();
-            json::hex(&mut stand_in, &Sha256::digest(&self.text[span.clone()]));
-            stand_in.extend_from_slice(b"\"}");
-            for later in &mut self.large[largest..] {
-                *later = later.start + stand_in.len() - span.len()..later.end + stand_in.len() - span.len();
-            }
-            self.text.splice(span, stand_in);
-        }
+    #[inline]
+    fn is_too_large(&self) -> bool {
+        self.text.len() > self.limit || self.items > MAX_ITEMS
     }
 
-    fn largest(&self) -> Option<usize> {
-        (0..self.large.len()).max_by_key(|&at| self.large[at].len())
+    #[cold]
+    fn shrink(&mut self) {
+        while self.is_too_large() {
+            let weight = |value: &Large| if self.text.len() > self.limit { value.span.len() } else { value.items };
+            let Some(largest) = (0..self.large.len()).max_by_key(|&at| weight(&self.large[at])) else { return };
+            let Large { span, items } = self.large.remove(largest);
+            let stand_in = StandIn::of(&self.text[span.clone()]);
+            let saved = span.len() - stand_in.len();
+            for later in &mut self.large[largest..] {
+                later.span = later.span.start - saved..later.span.end - saved;
+            }
+            self.text.splice(span, stand_in);
+            self.items -= items;
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use pgrx::pg_sys;
 pub use self::author::{Writer, init};
 pub use self::batch::{Subject, close_scope, in_scope, open_scope, rolled_back_to};
 pub use self::encode::Encoder;
-use self::line::Line;
+pub use self::line::Line;
 use self::order::Position;
 use self::plan::Plan;
 use self::row::Image;
@@ -56,7 +56,7 @@ impl Event<'_> {
             object.into_iter().for_each(|object| line.object(object));
         }
         line.next_field();
-        line.value(|out| out.extend_from_slice(self.extra_data.unwrap_or_default()));
+        line.value(|out| out.json(self.extra_data.unwrap_or_default()));
         line
     }
 

@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 
 use super::batch;
+use super::encode::{self, Out};
 use super::line::Line;
 use super::order::{self, Position};
 use super::plan::{Column, Plan};
@@ -46,7 +47,7 @@ impl Image<'_> {
     }
 
     #[inline]
-    fn write(&self, column: &Column, out: &mut Vec<u8>) {
+    fn write(&self, column: &Column, out: &mut Out) {
         // SAFETY: the encoder was made for this column.
         unsafe { column.encoder.write_or_null(self.get(column.index), out) }
     }
@@ -79,7 +80,7 @@ impl Image<'_> {
         for (position, column) in columns.enumerate() {
             line.text.extend((position > 0).then_some(b','));
             line.text.extend_from_slice(&column.label);
-            line.value(|out| if column.masked { out.extend_from_slice(MASKED) } else { self.write(column, out) });
+            line.value(|out| if column.masked { out.json(MASKED) } else { self.write(column, out) });
         }
         line.text.push(b'}');
     }
@@ -114,7 +115,7 @@ impl Image<'_> {
 pub fn write_key<'c>(
     columns: impl ExactSizeIterator<Item = &'c Column>,
     out: &mut Vec<u8>,
-    mut write: impl FnMut(&Column, &mut Vec<u8>),
+    mut write: impl FnMut(&Column, &mut Out),
 ) {
     let is_composite = columns.len() > 1;
     for (position, column) in columns.enumerate() {
@@ -122,7 +123,7 @@ pub fn write_key<'c>(
             out.push(if position == 0 { b'{' } else { b',' });
             out.extend_from_slice(&column.label);
         }
-        write(column, out);
+        encode::key_part(out, |out| write(column, out));
     }
     out.extend(is_composite.then_some(b'}'));
 }

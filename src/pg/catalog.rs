@@ -159,6 +159,11 @@ pub fn element_type(type_id: Oid) -> Option<Oid> {
     valid(unsafe { pg_sys::get_element_type(type_id) })
 }
 
+pub fn is_varlena(type_id: Oid) -> bool {
+    // SAFETY: a look-up by value.
+    unsafe { pg_sys::get_typlen(type_id) == -1 }
+}
+
 pub fn is_row_type(type_id: Oid) -> bool {
     // SAFETY: a look-up by value.
     unsafe { pg_sys::type_is_rowtype(type_id) }

@@ -169,17 +169,27 @@ pub fn recover<T>(body: impl FnOnce() -> T) -> Result<T, String> {
 /// Runs a parser of the server's, and gives `None` if it rejects its input. With no subtransaction to clean up after
 /// it, `body` must hold nothing but memory. Other errors, such as a cancel, pass.
 pub fn try_data<T>(body: impl FnOnce() -> T) -> Option<T> {
+    let class = |code: Code| code as i32 & 0xfff;
+    let of_input =
+        [Code::ERRCODE_DATA_EXCEPTION, Code::ERRCODE_FEATURE_NOT_SUPPORTED, Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED];
+    forgiving(body, |code, _| of_input.map(class).contains(&class(code)))
+}
+
+/// The same for a function whose result may be larger than the server allocates.
+pub fn try_within_limits<T>(body: impl FnOnce() -> T) -> Option<T> {
+    // The allocator's refusal has no code of its own, and is never translated.
+    forgiving(body, |code, message| {
+        code == Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED || message.starts_with("invalid memory alloc request size")
+    })
+}
+
+fn forgiving<T>(body: impl FnOnce() -> T, is_forgiven: impl FnOnce(Code, &str) -> bool) -> Option<T> {
     let payload = match catch_unwind(AssertUnwindSafe(body)) {
         Ok(result) => return Some(result),
         Err(payload) => payload,
     };
-    let class = |code: Code| code as i32 & 0xfff;
-    let of_input =
-        [Code::ERRCODE_DATA_EXCEPTION, Code::ERRCODE_FEATURE_NOT_SUPPORTED, Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED];
     match payload.downcast_ref() {
-        Some(CaughtError::PostgresError(report)) if of_input.map(class).contains(&class(report.sql_error_code())) => {
-            None
-        }
+        Some(CaughtError::PostgresError(report)) if is_forgiven(report.sql_error_code(), report.message()) => None,
         _ => resume_unwind(payload),
     }
 }

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum, JsonbIteratorToken as Step, jbvType};
 
 use super::varlena::Detoasted;
-use super::{catalog, try_data};
+use super::{catalog, process, try_data};
 
 pub enum Token<'a> {
     /// `[` or `{`.
@@ -22,18 +22,41 @@ pub fn parse(text: &[u8]) -> Option<Datum> {
     try_data(|| catalog::input(pg_sys::JSONBOID, -1, text))
 }
 
+/// Whether arrays and objects nest more than `limit` deep.
+///
 /// # Safety
-/// `datum` must be a `jsonb`.
-pub unsafe fn walk(datum: Datum, mut visit: impl FnMut(Token)) {
+/// As for [`walk`].
+pub unsafe fn is_deeper(whole: &Detoasted, limit: usize) -> bool {
+    // Each but the outermost has an aligned word of this type. Counting those spares most values a walk.
+    let is_container =
+        |word: &&[u8; 4]| u32::from_ne_bytes(**word) & pg_sys::JENTRY_TYPEMASK == pg_sys::JENTRY_ISCONTAINER;
+    let words = whole.bytes().as_chunks().0;
+    if words.len() < limit || words.iter().filter(is_container).count() < limit {
+        return false;
+    }
+    let (mut depth, mut deepest) = (0, 0);
+    let measure = |token: Token| match token {
+        Token::Open(_) => (depth, deepest) = (depth + 1, deepest.max(depth + 1)),
+        Token::Close(_) => depth -= 1,
+        _ => {}
+    };
+    // SAFETY: the caller's promise.
+    unsafe { walk(whole, measure) };
+    deepest > limit
+}
+
+/// # Safety
+/// `whole` must be a `jsonb`, read with [`Detoasted::aligned`].
+pub unsafe fn walk(whole: &Detoasted, mut visit: impl FnMut(Token)) {
     // SAFETY: the caller's promise. Each member of the union is read only under its own tag.
     unsafe {
-        let whole = Detoasted::aligned(datum);
         let root = &raw mut (*whole.as_ptr::<pg_sys::Jsonb>()).root;
         // A lone scalar is stored as an array of one.
         let is_scalar = (*root).header & pg_sys::JB_FSCALAR != 0;
         let mut iterator = pg_sys::JsonbIteratorInit(root);
         let mut value = pg_sys::JsonbValue::default();
         loop {
+            process::check_for_interrupts();
             let step = pg_sys::JsonbIteratorNext(&raw mut iterator, &raw mut value, false);
             let string = || std::slice::from_raw_parts(value.val.string.val.cast(), value.val.string.len as usize);
             visit(match (step, value.type_) {

@@ -15,6 +15,7 @@ pub mod guc;
 pub mod hook;
 pub mod jsonb;
 pub mod lock;
+pub mod multirange;
 pub mod object;
 pub mod output;
 pub mod process;
@@ -29,7 +30,7 @@ pub mod varlena;
 pub mod version;
 pub mod wal;
 
-pub use error::{Error, boundary, intact, quiet_panics, recover, try_data};
+pub use error::{Error, boundary, intact, quiet_panics, recover, try_data, try_within_limits};
 pub use pgrx::PgSqlErrorCode as Code;
 pub use pgrx::pg_sys::{Datum, Oid};
 

@@ -1,10 +1,10 @@
 //! Values that hold others: JSON, arrays and rows.
 
-use audit_entry::json;
 use pgrx::pg_sys;
 
-use super::Encoder;
+use super::{Encoder, Out};
 use crate::pg::jsonb::{self, Token};
+use crate::pg::transaction::Scratch;
 use crate::pg::varlena::{self, Detoasted};
 use crate::pg::{Datum, compat, process, text};
 
@@ -15,61 +15,57 @@ const MAX_DEPTH: usize = 1000;
 /// allocation that the server refuses.
 const MAX_PARSED_BYTES: usize = 128 << 20;
 
-/// The most items that a JSON value may have, well below what `jsonb` can be built from.
-const MAX_ITEMS: usize = 8_000_000;
+/// The most items that an entry's JSON may have, well below what `jsonb` can be built from.
+pub const MAX_ITEMS: usize = 8_000_000;
 
-/// Errs on the side of yes.
-pub fn has_too_many_items(json: &[u8]) -> bool {
-    json.len() > 2 * MAX_ITEMS && json[0] != b'"' && memchr::memchr_iter(b',', json).count() > MAX_ITEMS
+/// How many items the arrays and objects in JSON text have. Errs on the high side.
+pub fn items(json: &[u8]) -> usize {
+    if json.starts_with(b"\"") { 0 } else { memchr::memchr3_iter(b',', b'[', b'{', json).count() }
 }
 
 /// JSON text in the form that `jsonb` gives it, or else as a string.
-pub fn json(text: &[u8], out: &mut Vec<u8>) {
-    let is_too_large = text.len() > MAX_PARSED_BYTES || has_too_many_items(text);
+pub fn json(text: &[u8], out: &mut Out) {
+    let is_too_large = text.len() > MAX_PARSED_BYTES || (text.len() > MAX_ITEMS && items(text) > MAX_ITEMS);
     match if is_too_large { None } else { jsonb::parse(text) } {
         // SAFETY: it is a `jsonb`.
         Some(datum) => unsafe { jsonb(datum, out) },
-        None => json::string(out, text),
+        None => out.string(text),
     }
 }
 
-pub unsafe fn jsonb(datum: Datum, out: &mut Vec<u8>) {
-    let start = out.len();
-    let (mut depth, mut deepest, mut follows) = (0, 0, false);
+pub unsafe fn jsonb(datum: Datum, out: &mut Out) {
+    // SAFETY: the caller passes a `jsonb`.
+    unsafe {
+        let whole = Detoasted::aligned(datum);
+        if jsonb::is_deeper(&whole, MAX_DEPTH) { out.quoted(|out| tokens(&whole, out)) } else { tokens(&whole, out) }
+    }
+}
+
+unsafe fn tokens(whole: &Detoasted, out: &mut Out) {
+    let mut follows = false;
     let write = |token: Token| {
         if follows && !matches!(token, Token::Close(_)) {
-            out.push(b',');
+            out.text.push(b',');
         }
         follows = !matches!(token, Token::Open(_) | Token::Key(_));
         match token {
-            Token::Open(bracket) => {
-                out.push(bracket);
-                depth += 1;
-                deepest = deepest.max(depth);
-            }
-            Token::Close(bracket) => {
-                out.push(bracket);
-                depth -= 1;
-            }
+            Token::Open(bracket) | Token::Close(bracket) => out.text.push(bracket),
             Token::Key(name) => {
-                json::string(out, name);
-                out.push(b':');
+                out.string(name);
+                out.text.push(b':');
             }
-            Token::String(string) => json::string(out, string),
+            Token::String(string) => out.string(string),
             // SAFETY: it is a `numeric`.
             Token::Numeric(number) => unsafe { Encoder::Numeric.write(number, out) },
-            Token::Word(word) => out.extend_from_slice(word),
+            Token::Word(word) => out.text.extend_from_slice(word),
         }
+        out.relieve();
     };
     // SAFETY: the caller passes a `jsonb`.
-    unsafe { jsonb::walk(datum, write) };
-    if deepest > MAX_DEPTH {
-        let text = out.split_off(start);
-        json::string(out, &text);
-    }
+    unsafe { jsonb::walk(whole, write) };
 }
 
-pub unsafe fn array(datum: Datum, out: &mut Vec<u8>) {
+pub unsafe fn array(datum: Datum, out: &mut Out) {
     // SAFETY: the caller passes an array. Its header is followed by the length of each dimension, and names the type
     // of its elements.
     unsafe {
@@ -77,25 +73,29 @@ pub unsafe fn array(datum: Datum, out: &mut Vec<u8>) {
         let header = array.as_ptr::<pg_sys::ArrayType>();
         let lengths = std::slice::from_raw_parts(header.add(1).cast::<i32>(), (*header).ndim as usize);
         if lengths.is_empty() || lengths.contains(&0) {
-            return out.extend_from_slice(b"[]");
+            return out.text.extend_from_slice(b"[]");
         }
         let encoder = Encoder::of((*header).elemtype);
         let mut elements = varlena::elements(&array);
-        dimension(lengths, out, &mut |out| encoder.write_or_null(elements.next().flatten(), out));
+        dimension(lengths, out, &mut |out| {
+            let _scratch = encoder.allocates().then(Scratch::enter);
+            encoder.write_or_null(elements.next().flatten(), out);
+        });
     }
 }
 
-fn dimension(lengths: &[i32], out: &mut Vec<u8>, element: &mut impl FnMut(&mut Vec<u8>)) {
+fn dimension(lengths: &[i32], out: &mut Out, element: &mut impl FnMut(&mut Out)) {
     let Some((&length, inner)) = lengths.split_first() else { return element(out) };
     for position in 0..length {
         process::check_for_interrupts();
-        out.push(if position == 0 { b'[' } else { b',' });
+        out.text.push(if position == 0 { b'[' } else { b',' });
         dimension(inner, out, element);
+        out.relieve();
     }
-    out.push(b']');
+    out.text.push(b']');
 }
 
-pub unsafe fn row(datum: Datum, out: &mut Vec<u8>) {
+pub unsafe fn row(datum: Datum, out: &mut Out) {
     // SAFETY: the caller passes a row, whose header names its type. Each field is written by its own type.
     unsafe {
         pg_sys::check_stack_depth();
@@ -108,16 +108,17 @@ pub unsafe fn row(datum: Datum, out: &mut Vec<u8>) {
             pg_sys::HeapTupleData { t_len: whole.bytes().len() as u32 + 4, t_data: header, ..Default::default() };
         let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
         pg_sys::heap_deform_tuple(&raw mut tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        out.push(b'{');
+        out.text.push(b'{');
         for (position, (index, attribute)) in
             attributes.iter().enumerate().filter(|(_, it)| !it.attisdropped).enumerate()
         {
-            out.extend((position > 0).then_some(b','));
-            json::string(out, text::c_bytes(attribute.attname.data.as_ptr()));
-            out.push(b':');
+            out.text.extend((position > 0).then_some(b','));
+            out.string(text::c_bytes(attribute.attname.data.as_ptr()));
+            out.text.push(b':');
             Encoder::of(attribute.atttypid).write_or_null((!nulls[index]).then_some(datums[index]), out);
+            out.relieve();
         }
-        out.push(b'}');
+        out.text.push(b'}');
         pg_sys::FreeTupleDesc(descriptor);
     }
 }

@@ -5,9 +5,11 @@ use std::iter::repeat_n;
 use audit_entry::{json, time};
 use pgrx::pg_sys::{DATEOID, TIMESTAMPTZOID};
 
+use super::Out;
 use crate::pg::{EPOCH_OFFSET, Oid, output};
 
 const MICROS_A_DAY: i64 = 86_400_000_000;
+static ZEROS: [u8; 1024] = [b'0'; _];
 
 /// A float's shortest text, as a `numeric` would print it: with no exponent, and no sign on zero.
 pub fn float(text: &[u8], out: &mut Vec<u8>) {
@@ -48,17 +50,36 @@ pub fn numeric(stored: &[u8], out: &mut Vec<u8>) {
     out.extend(negative.then_some(b'-'));
     let top = i32::from(weight).max(0);
     json::integer(out, digit(top).into());
-    (0..top).rev().for_each(|power| out.extend(padded(digit(power))));
+    // Zeros at the end are not stored, and there may be a hundred thousand.
+    let unstored = (i32::from(weight) + 1 - words.len().saturating_sub(first) as i32).clamp(0, top);
+    (unstored..top).rev().for_each(|power| out.extend(padded(digit(power))));
+    let mut zeros = 4 * unstored as usize;
+    while zeros > 0 {
+        out.extend_from_slice(&ZEROS[..zeros.min(ZEROS.len())]);
+        zeros = zeros.saturating_sub(ZEROS.len());
+    }
     if scale > 0 {
         out.push(b'.');
         out.extend((1..).flat_map(|place| padded(digit(-place))).take(scale.into()));
     }
 }
 
-pub fn bytea(bytes: &[u8], out: &mut Vec<u8>) {
-    out.extend_from_slice(br#""\\x"#);
-    json::hex(out, bytes);
-    out.push(b'"');
+pub fn bytea(bytes: &[u8], out: &mut Out) {
+    out.text.extend_from_slice(br#""\\x"#);
+    out.pieces(bytes, json::hex);
+    out.text.push(b'"');
+}
+
+/// A bit string from its stored form: the number of bits, and then the bits.
+pub fn bits(stored: &[u8], out: &mut Out) {
+    let (count, bytes) = stored.split_first_chunk().expect("it starts with its length");
+    let count = u32::from_ne_bytes(*count) as usize;
+    let digits = |byte: &u8| [7, 6, 5, 4, 3, 2, 1, 0].map(|shift| b'0' + (byte >> shift & 1));
+    let (full, last) = bytes.split_at(count / 8);
+    out.text.push(b'"');
+    out.pieces(full, |text, piece| piece.iter().for_each(|byte| text.extend_from_slice(&digits(byte))));
+    out.text.extend(last.iter().flat_map(digits).take(count % 8));
+    out.text.push(b'"');
 }
 
 pub fn uuid(bytes: &[u8; 16], out: &mut Vec<u8>) {
