@@ -16,7 +16,10 @@ pub fn init() {
         settings::forget(relation);
         capture::forget(relation);
     });
-    transaction::on_rollback_to(capture::rolled_back_to);
+    transaction::on_rollback_to(|subtransaction| {
+        capture::rolled_back_to(subtransaction);
+        worker::rolled_back_to(subtransaction);
+    });
     transaction::on_end(|committed| {
         capture::transaction_ended();
         worker::transaction_ended(committed);

@@ -4,6 +4,7 @@ mod action;
 mod calls;
 mod capture;
 mod decode;
+mod fault;
 mod guard;
 mod hooks;
 mod manage;

@@ -55,28 +55,45 @@ def test_storage_is_linear_in_the_statements_of_one_query_string(db):
     assert many < min(1.2 * few, 1_000)
 
 
-def test_sealing_does_not_reread_the_dead_rows_that_an_open_snapshot_keeps(db):
-    # Autovacuum reads the whole table, and the count below cannot tell its reads from the sealer's.
-    db.sql("ALTER TABLE audit.pending SET (autovacuum_enabled = off)")
+def blocks_read(db):
+    """Of audit.pending, by this session and by the workers, up to the sealing of all that has been committed."""
+    db.sql("SELECT pg_stat_force_next_flush()")
+    # A process reports all its counts of one table at once, but not those of several tables.
+    reported = f"""
+        SELECT pg_stat_get_blocks_fetched(relid) FROM {OUR_TABLES} AND relname = 'pending' AND n_tup_del = n_tup_ins"""
+    return wait_until(lambda: db.column(reported), "the worker's statistics")[0]
+
+
+def write_and_await_seal(db, key):
+    db.sql("INSERT INTO person VALUES (%s)", key)
+    # Polling the sealed entries reads nothing of audit.pending itself.
+    wait_until(lambda: db.rows("SELECT FROM audit.sealed WHERE res_id = to_jsonb(%s)", key), "the entry")
+
+
+@pytest.mark.parametrize("max_workers", [2, 1], ids=["one worker", "in turns"])
+def test_sealing_does_not_reread_the_dead_rows_that_an_open_snapshot_keeps(new_cluster, max_workers):
+    # Autovacuum reads the whole table, and the count cannot tell its reads from the sealer's.
+    cluster = new_cluster(conf={"autovacuum": "off", "audit.max_workers": max_workers})
+    db, other = cluster.create_db(), cluster.create_db("other")
     db.audit()
+    other.audit()
     db.connect().sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM person")
     db.sql(COMMITS, 1, 2_000, "x" * 3_000)
-    wait_for_statistics(db)
-    blocks = db.one("SELECT pg_relation_size('audit.pending') / 8192")
-    assert blocks >= 900
+    # Nor the rows of a transaction that stays open.
+    loader = db.connect()
+    loader.sql("BEGIN; INSERT INTO person SELECT n, repeat('x', 3000) FROM generate_series(2001, 2400) n")
+    write_and_await_seal(db, 0)
+    assert db.one("SELECT pg_relation_size('audit.pending') / 8192") >= 1_100
 
-    def blocks_read():
-        return db.one("SELECT pg_stat_get_blocks_fetched('audit.pending'::regclass)")
-
-    db.sql("SELECT pg_stat_force_next_flush()")
-    before = blocks_read()
-    for key in range(20):
-        db.sql("INSERT INTO person VALUES (%s)", -key)
-        # Polling the sealed entries reads nothing of audit.pending itself.
-        wait_until(lambda key=key: db.rows("SELECT FROM audit.sealed WHERE res_id = to_jsonb(%s)", -key), "the entry")
-    reported = f"SELECT n_tup_ins FROM {OUR_TABLES} AND relname = 'entry'"
-    wait_until(lambda: db.one(reported) >= db.head(), "the worker's statistics")
-    assert blocks_read() - before < blocks
+    before = blocks_read(db)
+    for key in range(-20, 0):
+        write_and_await_seal(other, key)
+        assert max_workers == 2 or not cluster.workers(db.name)
+        write_and_await_seal(db, key)
+    assert blocks_read(db) - before < 900
+    loader.sql("COMMIT")
+    db.flush()
+    assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 2_421
 
 
 def test_many_cycles_with_failures_keep_memory_flat_and_let_autovacuum_run(new_cluster, endpoint):

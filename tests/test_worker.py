@@ -1,8 +1,10 @@
 """The workers serve every database, and stand in nobody's way."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
+from psycopg.errors import DuplicateDatabase
 
 from harness import HANG, assert_replays, check_chain, read_lines, wait_until
 
@@ -87,6 +89,44 @@ def test_a_drop_that_fails_leaves_the_database_served(db, folder):
         admin.fails("42P04", "ALTER DATABASE registry RENAME TO postgres")
         db.add_people(1, "after")
         arrives(file, "after")
+
+
+@pytest.mark.parametrize("new_name", ["renamed", "postgres"], ids=["done", "failed"])
+def test_a_rename_that_is_rolled_back_to_a_savepoint_leaves_the_database_served(db, new_name):
+    db.audit()
+    db.flush()
+    db.close()
+    with db.cluster.admin() as admin:
+        admin.sql("BEGIN; SAVEPOINT s")
+        with suppress(DuplicateDatabase):
+            admin.sql(f"ALTER DATABASE registry RENAME TO {new_name}")
+        admin.sql("ROLLBACK TO s")
+        db.reconnect()
+        db.add_people()
+        db.flush(f"{PROMPT} s")
+
+
+def test_a_command_that_cannot_succeed_does_not_disturb_the_worker(db):
+    db.audit()
+    db.sql("CREATE ROLE owner LOGIN; ALTER DATABASE registry OWNER TO owner")
+    db.flush()
+    workers = db.cluster.workers(db.name)
+    admin, owner = db.cluster.connect(), db.cluster.connect(user="owner")
+    reader = db.cluster.connect(options="-c default_transaction_read_only=on")
+    rename, move = "ALTER DATABASE registry RENAME TO x", "ALTER DATABASE registry SET TABLESPACE pg_default"
+    copy, drop = "CREATE DATABASE x TEMPLATE registry", "DROP DATABASE registry"
+    attempts = [
+        *[(db, ("0A", "55"), command) for command in (rename, move, drop)],
+        *[(owner, "42501", command) for command in (rename, move, copy)],
+        *[(reader, "25006", command) for command in (rename, move, copy, drop)],
+        *[(admin, "25001", f"SELECT; {command}") for command in (move, copy, drop)],
+        *[(admin, "25001", f"DO $$ BEGIN {command}; END $$") for command in (move, copy, drop)],
+    ]
+    for session, sqlstate, command in attempts:
+        session.fails(sqlstate, command)
+        db.flush()
+        assert db.cluster.workers(db.name) == workers, command
+    assert not db.log("extra_data::jsonb ->> 'command' = 'DROP DATABASE'")
 
 
 @pytest.mark.parametrize("conf", [{"audit.max_workers": 2}, {"max_worker_processes": 3}], ids=["ours", "the server's"])

@@ -69,8 +69,45 @@ impl Drop for Child {
     }
 }
 
+/// The settings that could stall a background process or make it fail. A database's owner may set most of them. Those
+/// that change the meaning of our SQL are fixed with the permit, and the other time limits apply only to clients.
+const PINNED: &[(&CStr, &CStr)] = &[
+    // Commits do not wait: delivery has a gate of its own.
+    (c"synchronous_commit", c"off"),
+    (c"default_transaction_isolation", c"read committed"),
+    (c"default_transaction_read_only", c"off"),
+    (c"role", c"none"),
+    (c"client_encoding", c"SQL_ASCII"),
+    (c"search_path", c"pg_catalog, pg_temp"),
+    (c"restrict_nonsystem_relation_kind", c""),
+    (c"session_replication_role", c"origin"),
+    (c"plpgsql.extra_errors", c"none"),
+    (c"exit_on_error", c"off"),
+    (c"lock_timeout", c"0"),
+    (c"transaction_timeout", c"0"),
+    (c"temp_file_limit", c"-1"),
+    (c"vacuum_cost_delay", c"0"),
+    // A vacuum that has to freeze waits for any open cursor.
+    (c"vacuum_freeze_table_age", c"150000000"),
+    (c"vacuum_multixact_freeze_table_age", c"150000000"),
+    (c"jit", c"off"),
+    (c"max_parallel_workers_per_gather", c"0"),
+    // The planner's defaults, with which a few entries are found without reading all.
+    (c"enable_indexscan", c"on"),
+    (c"enable_tidscan", c"on"),
+    (c"enable_nestloop", c"on"),
+    (c"seq_page_cost", c"1"),
+    (c"random_page_cost", c"4"),
+    (c"cpu_tuple_cost", c"0.01"),
+    (c"cpu_index_tuple_cost", c"0.005"),
+    (c"cpu_operator_cost", c"0.0025"),
+];
+
 /// Sets a background process up: on a database, or on the shared catalogs alone.
 pub fn connect(database: Option<Oid>) {
+    // Some take effect while it connects. A name with a dot is a library's, which may be loaded later.
+    let known = PINNED.iter().filter(|(name, _)| name.to_bytes().contains(&b'.') || guc::exists(name));
+    known.for_each(|(name, value)| guc::set(name, value));
     // SAFETY: these are the server's own handlers. With `die`, a process ends at its next check for interrupts.
     unsafe {
         compat::handle_signal(libc::SIGTERM, die);
@@ -78,18 +115,8 @@ pub fn connect(database: Option<Oid>) {
         pg_sys::BackgroundWorkerUnblockSignals();
         let flags = pg_sys::BGWORKER_BYPASS_ALLOWCONN;
         pg_sys::BackgroundWorkerInitializeConnectionByOid(database.unwrap_or(Oid::INVALID), Oid::INVALID, flags);
-    }
-    // A database's owner may have set any of these for it. Commits do not wait: delivery has a gate of its own.
-    guc::set(c"synchronous_commit", c"off");
-    guc::set(c"default_transaction_isolation", c"read committed");
-    guc::set(c"default_transaction_read_only", c"off");
-    guc::set(c"search_path", c"pg_catalog, pg_temp");
-    guc::set(c"lock_timeout", c"0");
-    guc::set(c"exit_on_error", c"off");
-    guc::set(c"jit", c"off");
-    guc::set(c"max_parallel_workers_per_gather", c"0");
-    if compat::HAS_TRANSACTION_TIMEOUT {
-        guc::set(c"transaction_timeout", c"0");
+        // A database can set `session_authorization` too.
+        pg_sys::SetSessionAuthorization(pg_sys::GetAuthenticatedUserId(), true);
     }
 }
 

@@ -69,6 +69,33 @@ pub fn owns_database(database: Oid, role: Oid) -> bool {
     }
 }
 
+pub fn may_create_databases(role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value. The row starts with this struct, and is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AUTHOID as c_int, role.into());
+        if row.is_null() {
+            return false;
+        }
+        let may = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_authid>(row)).rolcreatedb;
+        pg_sys::ReleaseSysCache(row);
+        may || pg_sys::superuser_arg(role)
+    }
+}
+
+pub fn may_create_in(tablespace: &std::ffi::CStr, role: Oid) -> bool {
+    // SAFETY: catalog look-ups by a C string and by value.
+    unsafe {
+        let oid = pg_sys::get_tablespace_oid(tablespace.as_ptr(), true);
+        let check = || {
+            cfg_select! {
+                feature = "pg15" => pg_sys::pg_tablespace_aclcheck(oid, role, pg_sys::ACL_CREATE),
+                _ => pg_sys::object_aclcheck(pg_sys::TableSpaceRelationId, oid, role, pg_sys::ACL_CREATE.into()),
+            }
+        };
+        oid != Oid::INVALID && check() == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
 /// Whether the setting `event_triggers`, new in 17, has switched them all off.
 pub fn event_triggers_are_off() -> bool {
     cfg_select! {
@@ -137,8 +164,6 @@ pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: c_int) -> bool {
         }
     }
 }
-
-pub const HAS_TRANSACTION_TIMEOUT: bool = cfg!(any(feature = "pg17", feature = "pg18"));
 
 /// # Safety
 /// `handler` must be fit to run in a signal handler.

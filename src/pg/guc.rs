@@ -104,6 +104,11 @@ impl Variable {
     }
 }
 
+pub fn exists(name: &CStr) -> bool {
+    // SAFETY: it is a C string.
+    unsafe { !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null() }
+}
+
 /// Sets one of the server's variables for the rest of this process.
 pub fn set(name: &CStr, value: &CStr) {
     // SAFETY: both are C strings.

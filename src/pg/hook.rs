@@ -36,16 +36,20 @@ pub trait AroundUtility {
 }
 
 /// A statement's parse tree.
-pub struct Statement(*mut pg_sys::Node);
+pub struct Statement {
+    tree: *mut pg_sys::Node,
+    /// Whether the client sent it, and not a function.
+    pub is_top_level: bool,
+}
 
 impl Statement {
     pub const fn as_ptr(&self) -> *mut pg_sys::Node {
-        self.0
+        self.tree
     }
 
     pub fn tag(&self) -> pg_sys::NodeTag {
         // SAFETY: every utility statement has a tree.
-        unsafe { (*self.0).type_ }
+        unsafe { (*self.tree).type_ }
     }
 }
 
@@ -82,7 +86,8 @@ pub fn around_utility<H: AroundUtility>() {
     ) {
         // SAFETY: the server's arguments are passed on as they came.
         unsafe {
-            let state = boundary(|| H::before(&Statement((*plan).utilityStmt)));
+            let is_top_level = context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+            let state = boundary(|| H::before(&Statement { tree: (*plan).utilityStmt, is_top_level }));
             let next = NEXT_UTILITY.unwrap_or(standard_ProcessUtility);
             next(plan, text, read_only_tree, context, parameters, environment, receiver, completion);
             boundary(|| H::after(state));

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::compat;
 use super::varlena::{self, Detoasted};
+use crate::fault;
 
 const MAX_IN_MEMORY: usize = 200_000;
 const SPILL_AT_KB: i32 = 16 * 1024;
@@ -18,7 +19,7 @@ pub struct Sorter<const N: usize> {
 impl<const N: usize> Sorter<N> {
     pub fn push(&mut self, key: [u64; N]) {
         self.few.push(key);
-        if self.few.len() == MAX_IN_MEMORY {
+        if self.few.len() == fault::size("AUDIT_FAULT_SORT", MAX_IN_MEMORY) {
             self.spill();
         }
     }
@@ -33,7 +34,7 @@ impl<const N: usize> Sorter<N> {
                     less,
                     Oid::INVALID,
                     false,
-                    SPILL_AT_KB,
+                    fault::size("AUDIT_FAULT_SORT", SPILL_AT_KB),
                     std::ptr::null_mut(),
                     0,
                 )

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 
 use pgrx::pg_sys::TransactionId;
 
+use super::{SETTING_MODEL, Sealer};
 use crate::pg::process;
 use crate::pg::sort::Sorter;
 use crate::pg::table::{Found, Table, Tid};
@@ -33,6 +34,29 @@ pub struct Gatherer {
     left: Vec<u32>,
 }
 
+/// What a sealer knows of where things are, which another can go on from.
+pub struct Bearings {
+    /// The row of `audit.head`.
+    pub head: Tid,
+    /// These three are the [`Gatherer`]'s.
+    pub storage: u32,
+    pub waiting: BTreeMap<u32, Vec<u32>>,
+    pub left: Vec<u32>,
+}
+
+impl From<Bearings> for Sealer {
+    fn from(Bearings { head, storage, waiting, left }: Bearings) -> Self {
+        Self { gatherer: Gatherer { storage: Some(storage), waiting, left }, head_tid: Some(head), ..Self::default() }
+    }
+}
+
+impl Sealer {
+    pub fn into_bearings(self) -> Option<Bearings> {
+        let Gatherer { storage, waiting, left } = self.gatherer;
+        Some(Bearings { head: self.head_tid?, storage: storage?, waiting, left })
+    }
+}
+
 /// Where a block is, and whose it is.
 pub struct Place {
     /// Its origin and `txid`.
@@ -40,6 +64,7 @@ pub struct Place {
     /// The time of that transaction's last change.
     pub tx_ts: i64,
     pub tid: Tid,
+    pub is_setting: bool,
 }
 
 pub struct Blocks(Sorter<8>);
@@ -78,8 +103,9 @@ impl Gatherer {
             pending.scan_block(page, snapshot, |found| match found {
                 Found::Committed(row) => {
                     let Order { origin, txid, lsn, rank, tx_ts } = Order::of(row);
-                    let tid = i64::from(row.tid.block) << 16 | i64::from(row.tid.offset);
-                    by_transaction.push([origin, txid, !lsn, rank, tx_ts, tid].map(i64::cast_unsigned));
+                    let is_setting = i64::from(Block::model(row) == SETTING_MODEL);
+                    let place = i64::from(row.tid.block) << 17 | i64::from(row.tid.offset) << 1 | is_setting;
+                    by_transaction.push([origin, txid, !lsn, rank, tx_ts, place].map(i64::cast_unsigned));
                     entries += Block::count(row);
                 }
                 Found::InProgress(writer) => {
@@ -90,11 +116,11 @@ impl Gatherer {
         }
         // A transaction's last block comes first here. What a restore brought from another cluster is older than ours.
         let (ours, mut last, mut in_order) = (process::system_identifier(), [0; 4], Sorter::default());
-        by_transaction.drain(|[origin, txid, inverted_lsn, rank, tx_ts, tid]| {
+        by_transaction.drain(|[origin, txid, inverted_lsn, rank, tx_ts, place]| {
             if last[..2] != [origin, txid] {
                 last = [origin, txid, !inverted_lsn, tx_ts];
             }
-            in_order.push([(origin == ours).into(), origin, last[2], txid, rank, !inverted_lsn, tid, last[3]]);
+            in_order.push([(origin == ours).into(), origin, last[2], txid, rank, !inverted_lsn, place, last[3]]);
         });
         (Blocks(in_order), entries)
     }
@@ -102,9 +128,9 @@ impl Gatherer {
 
 impl Blocks {
     pub fn drain(self, mut visit: impl FnMut(Place)) {
-        self.0.drain(|[_, origin, _, txid, _, _, tid, tx_ts]| {
-            let tid = Tid { block: (tid >> 16) as u32, offset: tid as u16 };
-            visit(Place { transaction: (origin as i64, txid as i64), tx_ts: tx_ts as i64, tid });
+        self.0.drain(|[_, origin, _, txid, _, _, place, tx_ts]| {
+            let (tid, is_setting) = (Tid { block: (place >> 17) as u32, offset: (place >> 1) as u16 }, place & 1 == 1);
+            visit(Place { transaction: (origin as i64, txid as i64), tx_ts: tx_ts as i64, tid, is_setting });
         });
     }
 }

@@ -15,8 +15,9 @@ use audit_settings::{Backend, Settings};
 pub use self::chain::Chain;
 pub use self::events::{Own, checkpoint, follow_keeping, record_config, resume};
 use self::gather::Gatherer;
-pub use self::gather::Marks;
+pub use self::gather::{Bearings, Marks};
 use crate::capture::plan::Rule;
+use crate::fault;
 use crate::pg::process;
 use crate::pg::table::{Table, Tid};
 use crate::pg::transaction::Snapshot;
@@ -47,6 +48,8 @@ pub struct Replay {
 pub struct Sealed {
     /// Whether committed entries were left for another round.
     pub has_more: bool,
+    /// Whether one of those records a change of a setting.
+    pub has_more_settings: bool,
     /// Whether `backend_db` was switched along the way.
     pub changed_keeping: bool,
     /// The last entry of the last transaction that changed a setting.
@@ -101,7 +104,8 @@ impl Sealer {
         let (mut sealed, mut left) = (Sealed::default(), Vec::new());
         let ((), head) = self.with_chain(tables, |chain| {
             // Each round reads the whole backlog again, so a long one must not take many rounds.
-            let (last_seq, mut current) = (chain.head().seq + PIECE.max(total / 8), None::<Current>);
+            let piece = fault::size("AUDIT_FAULT_PIECE", PIECE).max(total / 8);
+            let (last_seq, mut current) = (chain.head().seq + piece, None::<Current>);
             blocks.drain(|place| {
                 process::check_for_interrupts();
                 if current.is_none_or(|it| it.identity != place.transaction) {
@@ -109,6 +113,7 @@ impl Sealer {
                     sealed.has_more |= chain.head().seq >= last_seq;
                 }
                 if sealed.has_more {
+                    sealed.has_more_settings |= place.is_setting;
                     return left.push(place.tid.block);
                 }
                 let (identity, tx_ts) = (place.transaction, place.tx_ts.max(chain.head().tx_ts));

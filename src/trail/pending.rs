@@ -64,12 +64,16 @@ impl<'a> Block<'a> {
             table_id: row.int(9),
             node: text(10),
             database: text(11),
-            model: text(12),
+            model: Self::model(row),
             action: row.bytes(13),
             author: Author::of(row, 14),
             context: row.bytes(20),
             entries: text(21),
         }
+    }
+
+    pub fn model(row: &'a Row) -> &'a [u8] {
+        row.bytes(12).unwrap_or_default()
     }
 
     pub fn count(row: &Row) -> i64 {

@@ -1,20 +1,18 @@
 //! The shared memory through which writers, the launcher and workers signal each other.
 //!
 //! It holds only atomics and no lock, so a commit never waits on it. Nothing in it has to survive: after a crash the
-//! launcher visits every database, and a worker begins by reading all of `audit.pending`.
+//! launcher visits every database, and its first worker reads all of `audit.pending`.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64};
 
+use super::ledger::Ledgers;
 use super::notice::Notices;
 use crate::pg::Oid;
 use crate::pg::shared::{self, Bell, Shareable};
-use crate::seal::Marks;
 
 /// Two more than `max_workers` can be, for databases that are about to be dropped.
 const SLOTS: usize = 32;
-const MARK_WORDS: usize = 256;
-const MARKS: u32 = MARK_WORDS as u32 * u64::BITS;
 
 /// The `pid` of a slot whose worker has been asked for and has not yet come.
 pub const STARTING: i32 = -1;
@@ -33,6 +31,7 @@ pub struct Board {
     /// Counts calls of `audit_flush`.
     pub tickets: AtomicU64,
     pub slots: [Slot; SLOTS],
+    pub ledgers: Ledgers,
     pub holds: [Hold; 64],
     pub notices: Notices,
 }
@@ -55,7 +54,6 @@ pub struct Slot {
     /// The last ticket whose entries have all been delivered, and in which database. They outlast the worker.
     pub done: AtomicU64,
     pub done_in: AtomicU32,
-    marks: [AtomicU64; MARK_WORDS],
 }
 
 /// A session's claim that a database must have no worker, or must have one at once.
@@ -63,6 +61,7 @@ pub struct Hold {
     pub pid: AtomicI32,
     pub database: AtomicU32,
     pub draining: AtomicBool,
+    pub subtransaction: AtomicU32,
 }
 
 pub fn reserve() {
@@ -118,26 +117,9 @@ impl Board {
 }
 
 impl Slot {
-    /// Notes a page of `audit.pending` that has been written to.
-    #[inline]
-    pub fn mark(&self, page: u32) {
-        self.marks[(page % MARKS / u64::BITS) as usize].fetch_or(1 << (page % u64::BITS), SeqCst);
-    }
-
     /// Tells all who hold this ticket or an earlier one that their wait is over.
     pub fn finish(&self, ticket: u64) {
         self.done_in.store(self.database.load(SeqCst), SeqCst);
         self.done.store(ticket, SeqCst);
-    }
-
-    pub fn take_marks(&self) -> Marks {
-        let mut remainders = Vec::new();
-        for (first, word) in
-            (0..).step_by(u64::BITS as usize).zip(&self.marks).filter(|(_, word)| word.load(SeqCst) != 0)
-        {
-            let bits = word.swap(0, SeqCst);
-            remainders.extend((0..u64::BITS).filter(|bit| bits >> bit & 1 == 1).map(|bit| first + bit));
-        }
-        Marks::Some { modulus: MARKS, remainders }
     }
 }

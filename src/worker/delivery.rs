@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
+use audit_backends::Config;
 use audit_settings::{Backend, Record, Settings};
 
 use super::lane::Lane;
@@ -19,6 +20,8 @@ use crate::trail::{self, Tables};
 
 pub struct Delivery {
     pub lanes: Vec<Lane>,
+    /// Whether the lanes may not be what the settings ask for.
+    pub must_follow: bool,
     /// The sealer's own trouble, for `audit.status`.
     pub sealer_error: Option<String>,
     tables: Tables,
@@ -45,6 +48,15 @@ fn lanes(cursors: impl IntoIterator<Item = Cursor>) -> Vec<Lane> {
     cursors.into_iter().filter_map(|cursor| Some(Lane::new(Backend::find(&cursor.backend)?, cursor))).collect()
 }
 
+fn record_of(lane: &Lane) -> Record {
+    serde_json::from_str(&lane.cursor.destination).unwrap_or_default()
+}
+
+fn recorded_config(lane: &Lane, settings: &Settings, chain: &str) -> Result<Config, String> {
+    let then = settings.as_recorded(chain, &record_of(lane)).filter(|_| !lane.cursor.destination.is_empty());
+    then.ok_or(String::new())?.config(lane.backend)
+}
+
 impl Delivery {
     /// In a transaction that holds the chain's lock.
     pub fn load(tables: &Tables, head: &Head) -> Self {
@@ -54,7 +66,18 @@ impl Delivery {
         });
         let (lanes, committed) = (lanes(stored.iter().cloned()), VecDeque::new());
         let (release, withheld) = (Release::load(head.seq), Vec::new());
-        Self { lanes, sealer_error: None, tables: *tables, stored, durable: 0, committed, release, withheld, pipe }
+        Self {
+            lanes,
+            must_follow: true,
+            sealer_error: None,
+            tables: *tables,
+            stored,
+            durable: 0,
+            committed,
+            release,
+            withheld,
+            pipe,
+        }
     }
 
     pub fn socket(&self) -> RawFd {
@@ -82,14 +105,27 @@ impl Delivery {
         }
     }
 
+    /// While [`Self::follow`] has to wait, lets a new worker's lanes run if it would neither move nor stop them.
+    pub fn resume(&mut self, settings: &Settings, chain: &str) {
+        for lane in self.lanes.iter_mut().filter(|lane| !lane.is_configured()) {
+            let stays =
+                settings.flag(lane.backend.switch()) && settings.is_same_place(chain, lane.backend, &record_of(lane));
+            let config = match lane.is_enabled() {
+                true if stays => settings.config(lane.backend),
+                true => continue,
+                false => recorded_config(lane, settings, chain),
+            };
+            if config.is_ok() {
+                lane.configure(config);
+            }
+        }
+    }
+
     /// Brings the lanes in line with the settings. Every entry that changed them must be sealed by `changed_at`, so that a
     /// destination which is given up still gets the entry that says so.
     pub fn follow(&mut self, settings: &Settings, head: &Head, changed_at: i64) {
-        let record_of = |lane: &Lane| serde_json::from_str::<Record>(&lane.cursor.destination).unwrap_or_default();
         for lane in self.lanes.iter_mut().filter(|lane| !lane.is_configured()) {
-            let then =
-                settings.as_recorded(&head.chain, &record_of(lane)).filter(|_| !lane.cursor.destination.is_empty());
-            lane.configure(then.ok_or(String::new()).and_then(|then| then.config(lane.backend)));
+            lane.configure(recorded_config(lane, settings, &head.chain));
         }
         for backend in Backend::ALL {
             let own = self.own_lane(backend);
@@ -113,6 +149,7 @@ impl Delivery {
             lane.configure(settings.config(backend));
             self.lanes.push(lane);
         }
+        self.must_follow = false;
         self.settle();
     }
 
@@ -184,13 +221,21 @@ impl Delivery {
         self.lanes.iter().map(|lane| lane.cursor.clone()).chain(sealer).collect()
     }
 
+    /// The last entry that may leave the database. None may while a backend that is on could be without its lane.
+    fn releasable(&self) -> Option<i64> {
+        self.release.bound(&self.lanes).filter(|_| !self.must_follow)
+    }
+
     pub fn has_unstored(&self) -> bool {
-        !self.stored.are(&self.cursors()) || self.release.bound(&self.lanes).is_some()
+        !self.stored.are(&self.cursors()) || self.releasable().is_some()
     }
 
     /// Stores the cursors, and removes what was sealed with `backend_db` off and is now safe elsewhere.
     pub fn store(&mut self) {
-        self.release.run(&self.lanes, std::mem::take(&mut self.withheld));
+        self.release.keep_withheld(&self.lanes, std::mem::take(&mut self.withheld));
+        if let Some(bound) = self.releasable() {
+            self.release.remove_up_to(bound);
+        }
         self.stored.store(&self.tables, self.cursors());
     }
 }

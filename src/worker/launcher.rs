@@ -104,6 +104,7 @@ impl Launcher {
             slot.done_in.store(0, SeqCst);
             slot.done.store(0, SeqCst);
         }
+        self.board.ledgers.provide(Oid::from(database), |other| self.board.slot_of(other).is_some());
         slot.due.store(0, SeqCst);
         slot.asked.store(0, SeqCst);
         slot.pid.store(STARTING, SeqCst);

@@ -1,16 +1,18 @@
 //! A worker's life: it comes, serves its database in rounds, and leaves.
 //!
-//! A round that fails drops all that the worker remembers. The next one begins again from the tables, as a new worker
-//! would, so there is one way to recover from an error, a termination and a crash.
+//! A round that fails drops all that the worker remembers. The next one begins again from the tables, as after a crash,
+//! so there is one way to recover from that, an error and a termination.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::board::{Board, NEVER, STARTING, Slot, board};
+use super::ledger::Ledger;
 use super::service::{Outlook, Service};
 use super::{duties, flush};
 use crate::pg::lock::Lock;
 use crate::pg::{self, Datum, Oid, background, catalog, process, transaction};
+use crate::seal::Bearings;
 use crate::trail::cursor::{Cursor, Cursors, SEALER};
 use crate::trail::restore::{self, Stage};
 use crate::trail::{Presence, Tables};
@@ -22,6 +24,9 @@ const POLL_MICROS: i64 = 100_000;
 struct Worker {
     board: &'static Board,
     slot: &'static Slot,
+    ledger: &'static Ledger,
+    /// What the last worker left. It is good for the first look at the database only.
+    bearings: Option<Bearings>,
     service: Option<Service>,
     last_error: Option<String>,
     /// A connection to a template would be in the way of copying it.
@@ -41,7 +46,9 @@ extern "C-unwind" fn audit_worker(index: Datum) {
         let database = Oid::from(slot.database.load(SeqCst));
         background::connect(Some(database));
         let is_template = transaction::run(catalog::databases).iter().any(|it| it.oid == database && it.is_template);
-        let due = Worker { board, slot, service: None, last_error: None, is_template }.run();
+        let ledger = board.ledgers.of(database).expect("the launcher has provided it");
+        let bearings = ledger.take_bearings();
+        let due = Worker { board, slot, ledger, bearings, service: None, last_error: None, is_template }.run();
         slot.due.store(due.max(1), SeqCst);
     });
 }
@@ -54,7 +61,7 @@ fn leave_slot() {
 
 impl Worker {
     /// Returns when the database next needs a worker.
-    fn run(&mut self) -> i64 {
+    fn run(mut self) -> i64 {
         loop {
             let reloaded = background::reload_config();
             let is_held = self.board.hold_on(process::database().to_u32()) == Some(false);
@@ -62,6 +69,8 @@ impl Worker {
             let outlook =
                 pg::recover(|| self.round(reloaded, is_held, must_yield)).unwrap_or_else(|error| self.fail(error));
             if outlook.may_leave && (is_held || must_yield || outlook.due == NEVER) {
+                // After the command that holds it, the database may not be the same one.
+                self.service.filter(|_| !is_held).into_iter().for_each(Service::hand_over);
                 return outlook.due;
             }
             let timeout = outlook.wake_at.saturating_sub(pg::now()).max(0);
@@ -76,9 +85,9 @@ impl Worker {
         }
         if self.service.is_none() {
             self.slot.woken.store(false, SeqCst);
-            let ticket = self.board.tickets.load(SeqCst);
+            let (ticket, bearings) = (self.board.tickets.load(SeqCst), self.bearings.take());
             match self.find_trail() {
-                Ok(tables) => self.service = Service::begin(self.board, self.slot, tables),
+                Ok(tables) => self.service = Service::begin(self.board, self.slot, self.ledger, bearings, tables),
                 Err(NEVER) => return self.stand_down(ticket),
                 Err(due) => return Outlook::at(due),
             }

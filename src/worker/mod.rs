@@ -7,11 +7,11 @@ mod arrival;
 mod board;
 mod delivery;
 mod duties;
-mod fault;
 mod flush;
 mod hold;
 mod lane;
 mod launcher;
+mod ledger;
 mod main_loop;
 mod notice;
 mod release;
@@ -23,7 +23,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
 
 use self::board::board;
-pub use self::hold::make_way;
+pub use self::hold::{make_way, rolled_back_to};
 pub use self::notice::{report_refusal, report_server_refusal};
 use crate::pg::{Oid, background, process};
 
@@ -54,8 +54,8 @@ pub fn shortage() -> Option<String> {
 /// Tells the worker of a page of `audit.pending` that this transaction has written to.
 #[inline]
 pub fn captured_in(page: u32) {
-    if let Some(slot) = board().and_then(|board| board.slot_of(process::database())) {
-        slot.mark(page);
+    if let Some(ledger) = board().and_then(|board| board.ledgers.of(process::database())) {
+        ledger.mark(page);
     }
     wake_at_commit();
 }

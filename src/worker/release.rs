@@ -71,7 +71,7 @@ impl Release {
     }
 
     /// `withheld` is what HTTP has taken without its values since the last call.
-    pub fn run(&mut self, lanes: &[Lane], mut withheld: Vec<i64>) {
+    pub fn keep_withheld(&mut self, lanes: &[Lane], mut withheld: Vec<i64>) {
         withheld.retain(|&seq| seq <= self.last_transient);
         let marked = set_transient(&withheld, false);
         if let Some(file) = lanes.iter().find(|lane| lane.backend == Backend::File && lane.is_enabled()) {
@@ -81,16 +81,17 @@ impl Release {
             set_transient(&filed, true);
             self.released = filed.iter().fold(self.released, |released, seq| released.min(seq - 1));
         }
-        if let Some(bound) = self.bound(lanes) {
-            let sql = "WITH gone AS (
-                DELETE FROM audit.entry WHERE seq = ANY (ARRAY(
-                    SELECT seq FROM ONLY audit.entry WHERE transient AND seq > $1::bigint AND seq <= $2::bigint
-                    ORDER BY seq LIMIT $3::bigint
-                )) RETURNING seq
-            ) SELECT max(seq) FROM gone HAVING count(*) = $3::bigint";
-            let arguments = [self.released, bound, BATCH].map(|number| number.to_string());
-            let stopped_at = query(sql, &arguments.each_ref().map(String::as_str));
-            self.released = stopped_at.and_then(|seq| seq.parse().ok()).unwrap_or(bound);
-        }
+    }
+
+    pub fn remove_up_to(&mut self, bound: i64) {
+        let sql = "WITH gone AS (
+            DELETE FROM audit.entry WHERE seq = ANY (ARRAY(
+                SELECT seq FROM ONLY audit.entry WHERE transient AND seq > $1::bigint AND seq <= $2::bigint
+                ORDER BY seq LIMIT $3::bigint
+            )) RETURNING seq
+        ) SELECT max(seq) FROM gone HAVING count(*) = $3::bigint";
+        let arguments = [self.released, bound, BATCH].map(|number| number.to_string());
+        let stopped_at = query(sql, &arguments.each_ref().map(String::as_str));
+        self.released = stopped_at.and_then(|seq| seq.parse().ok()).unwrap_or(bound);
     }
 }

@@ -1,8 +1,8 @@
 //! One round of a worker's service to a trail: record, seal, deliver, store.
 //!
-//! - The lanes follow a change of the settings only after a seal that left nothing behind, so the entry that records
-//!   the change has its `seq` by then.
-//! - A ticket is answered only after such a seal that began after the ticket was taken.
+//! - The lanes follow a change of the settings only after a seal that left no such change behind, so the entry that
+//!   records it has its `seq` by then. Meanwhile those that it does not move go on, and no entry leaves the database.
+//! - A ticket is answered only after a seal that began after the ticket was taken, and left nothing behind.
 //! - A step that returns `None` has found the extension dropped, and the service ends.
 
 mod sealing;
@@ -18,13 +18,14 @@ use super::arrival::arrive;
 use super::board::{Board, NEVER, Slot};
 use super::delivery::Delivery;
 use super::duties::{self, Duties};
-use super::fault;
 use super::lane::Lane;
+use super::ledger::Ledger;
 use super::turn::{Phase, TURN_MICROS, Turn};
+use crate::fault;
 use crate::pg::lock::Lock;
 use crate::pg::transaction;
 use crate::pg::{self, background};
-use crate::seal::Sealer;
+use crate::seal::{Bearings, Sealer};
 use crate::settings;
 use crate::trail::Tables;
 use crate::trail::head::Head;
@@ -54,6 +55,7 @@ impl Outlook {
 pub struct Service {
     board: &'static Board,
     slot: &'static Slot,
+    ledger: &'static Ledger,
     tables: Tables,
     settings: Settings,
     head: Head,
@@ -63,9 +65,8 @@ pub struct Service {
     signing_error: Option<String>,
     /// Whether committed entries may be waiting, though no commit has said so.
     must_seal: bool,
+    /// Whether to read all of `audit.pending`, though the sealer has its bearings.
     must_scan: bool,
-    /// Whether the lanes may not be what the settings ask for.
-    must_follow: bool,
     /// The entry that records the last change of the settings, where this worker has sealed it.
     changed_at: Option<i64>,
     /// The last ticket that a finished seal began after.
@@ -90,8 +91,14 @@ fn locked<T>(tables: &Tables, body: impl FnOnce() -> T) -> Option<T> {
 }
 
 impl Service {
-    pub fn begin(board: &'static Board, slot: &'static Slot, tables: Tables) -> Option<Self> {
-        let mut sealer = Sealer::default();
+    pub fn begin(
+        board: &'static Board,
+        slot: &'static Slot,
+        ledger: &'static Ledger,
+        bearings: Option<Bearings>,
+        tables: Tables,
+    ) -> Option<Self> {
+        let mut sealer = bearings.map(Sealer::from).unwrap_or_default();
         let (settings, head, delivery) = locked(&tables, || {
             let (trail, settings) = (tables.read_trail()?, settings::load());
             let ((), head) = sealer.with_chain(&tables, |chain| {
@@ -104,6 +111,7 @@ impl Service {
         Some(Self {
             board,
             slot,
+            ledger,
             tables,
             settings,
             busy_at: head.tx_ts,
@@ -113,8 +121,7 @@ impl Service {
             duties: Duties::default(),
             signing_error: None,
             must_seal: true,
-            must_scan: true,
-            must_follow: true,
+            must_scan: false,
             changed_at: None,
             served: 0,
             tickets: VecDeque::new(),
@@ -142,6 +149,13 @@ impl Service {
     pub fn wind_up(&mut self) {
         self.delivery.collect();
         self.store();
+    }
+
+    /// Spares the next worker a reading of all of `audit.pending`.
+    pub fn hand_over(self) {
+        if let Some(bearings) = self.sealer.into_bearings().filter(|_| !self.must_scan) {
+            self.ledger.leave_bearings(bearings);
+        }
     }
 
     /// Tells those who are waiting in `audit_flush`. A destination that was given up and fails holds up nobody.
@@ -188,7 +202,7 @@ impl Service {
             }
         }
         let awaits_standby = is_working && self.delivery.feed(&self.head);
-        if !self.must_follow {
+        if !self.delivery.must_follow {
             self.duties.retain(&self.settings);
         }
         let errors: Vec<_> =

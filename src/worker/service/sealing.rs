@@ -6,14 +6,15 @@ use audit_entry::event;
 use audit_settings::Settings;
 
 use super::{STATISTICS_MICROS, Service, locked};
+use crate::fault;
 use crate::pg::transaction::{self, Snapshot};
 use crate::pg::{self, process, text};
 use crate::seal::{self, Chain, Marks, Own};
 use crate::settings;
 use crate::trail::head::Head;
 use crate::trail::{Tables, Trail};
+use crate::worker::duties;
 use crate::worker::lane::Lane;
-use crate::worker::{duties, fault};
 
 /// Records what has changed round the trail: where it is, and the settings that SQL did not make.
 fn take_stock(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &Trail) {
@@ -56,7 +57,7 @@ impl Service {
         let (ticket, tables) = (self.board.tickets.load(SeqCst), self.tables);
         let (sealed, head, settings) = locked(&tables, || {
             let snapshot = Snapshot::latest();
-            let marks = self.slot.take_marks();
+            let marks = self.ledger.take_marks();
             let marks = if std::mem::take(&mut self.must_scan) { Marks::All } else { marks };
             let settings = settings::load_as_of(&tables, &snapshot);
             let (sealed, head) = self.sealer.seal(&tables, &settings, &snapshot, &marks);
@@ -78,7 +79,7 @@ impl Service {
         announce(&sealed.chatter);
         self.changed_at = sealed.settings_changed_at.or(self.changed_at);
         if settings != self.settings {
-            (self.settings, self.must_follow) = (settings, true);
+            (self.settings, self.delivery.must_follow) = (settings, true);
             self.duties.make_due();
             let before = self.head.seq;
             self.take_stock()?;
@@ -86,17 +87,16 @@ impl Service {
         }
         (self.must_seal, self.sealed_at) = (sealed.has_more, pg::now());
         self.record_notices()?;
-        if sealed.has_more {
-            return Some(());
-        }
-        if std::mem::take(&mut self.must_follow) {
+        if sealed.has_more_settings {
+            self.delivery.resume(&self.settings, &self.head.chain);
+        } else if self.delivery.must_follow {
             self.append(|chain, _, settings| seal::follow_keeping(chain, settings))?;
             locked(&tables, || {
                 self.delivery.follow(&self.settings, &self.head, self.changed_at.take().unwrap_or(self.head.seq));
                 self.delivery.store();
             })?;
         }
-        if ticket > self.served {
+        if ticket > self.served && !sealed.has_more {
             self.served = ticket;
             self.tickets.truncate(100);
             self.tickets.push_back((ticket, self.head.seq));

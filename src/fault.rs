@@ -1,4 +1,4 @@
-//! Named points at which a test can have a worker end. They are in no release build.
+//! Named points at which a test can have a worker end, and sizes that it can make smaller. They are in no release build.
 
 /// Ends this process if the data directory has a file for this point, in the way that the file says.
 #[cfg(feature = "faults")]
@@ -14,3 +14,9 @@ pub fn point(name: &str) {
 
 #[cfg(not(feature = "faults"))]
 pub const fn point(_name: &str) {}
+
+/// The number in this environment variable, or else `usual`.
+#[inline]
+pub fn size<T: std::str::FromStr>(variable: &str, usual: T) -> T {
+    cfg!(feature = "faults").then(|| std::env::var(variable).ok()?.parse().ok()).flatten().unwrap_or(usual)
+}
