@@ -14,7 +14,7 @@ use std::path::Path;
 use chrono::{NaiveDate, Utc};
 
 use self::live::Live;
-use self::resume::{Bookmark, Written};
+use self::resume::{Bookmark, Search, Written};
 use crate::backend::{Backend, Failure, Receipt, Stop};
 use crate::batch::Lines;
 use crate::{FileConfig, Start};
@@ -62,16 +62,20 @@ impl FileBackend {
 
     fn append(&mut self, lines: Lines<'_>) -> Result<(), String> {
         let mut live = self.open()?;
+        if self.written.is_none() {
+            let (path, bookmark, stop) = (live.path.clone(), self.bookmark.clone(), self.stop.clone());
+            drop(live);
+            let search = Search::begin(&path, &bookmark, lines, &stop)?;
+            live = self.open()?;
+            self.written = Some(search.finish(&live.path)?);
+        }
         if live.len == 0 || self.named != Some(live.inode()) {
             live::sync_folder_of(&live.path)?;
             self.named = Some(live.inode());
         }
         // It is put back only when it is known to be true, so an attempt that leaves lines behind leads to a search.
-        let mut written = match self.written.take() {
-            Some(written) => written,
-            None => Written::search(&live.path, &self.bookmark, lines)?,
-        };
-        let present = written.among(&live.path, lines)?;
+        let mut written = self.written.take().unwrap_or_default();
+        let present = written.among(&live.path, lines, &self.stop)?;
         let text: Cow<'_, [u8]> = if present.is_empty() {
             lines.text().into()
         } else {

@@ -3,22 +3,27 @@
 //! A line counts as written only if its hash is there, so other databases' lines, and another branch's lines with the
 //! same `seq`, hide nothing. A bookmark merely shortens the search: any doubt about it means reading more.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::fs::{File, Metadata};
-use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use audit_entry::{Hash, Line, hex, unhex};
+use chrono::DateTime;
 use sha2::{Digest, Sha256};
 
 use super::{failed, rotate};
+use crate::backend::Stop;
 use crate::batch::Lines;
 
 /// The search keeps one record for about this many bytes, and not one for each line, so its memory stays small.
 const STRETCH_BYTES: u64 = 1 << 20;
+
+/// How far a file's time may lag behind the clock that gave the entries theirs.
+const CLOCK_SLACK_SECONDS: i64 = 24 * 3600;
 
 /// A place in a file. The default stands before every file.
 #[derive(Clone, Debug, Default)]
@@ -82,43 +87,81 @@ struct Stretch {
 #[derive(Default)]
 pub(super) struct Written(Vec<Stretch>);
 
-impl Written {
-    /// Reads all that was written past `bookmark`, for lines of the same chain as `next` and no older.
-    pub fn search(live: &Path, bookmark: &Bookmark, next: Lines<'_>) -> Result<Self, String> {
-        let chain = next.parse(next.first()).map(|line| line.chain);
-        let wanted = |line: &Line<'_>| line.seq >= next.first().seq && chain.is_none_or(|chain| chain == line.chain);
-        let mut written = Self::default();
-        for (path, found) in rotate::family(live).map_err(failed("list the folder of", live))? {
-            if path == live || found.ino() == bookmark.inode || found.mtime() >= bookmark.mtime {
-                written.search_file(&path, bookmark, wanted).map_err(failed("read", &path))?;
-            }
-        }
-        Ok(written)
+/// Reads all that was written past a bookmark, for lines of the same chain as the next to be offered, and no older.
+///
+/// That can be many gigabytes, so it is done with no lock. Under the lock, only what has been added since is read.
+pub(super) struct Search<'a> {
+    bookmark: &'a Bookmark,
+    stop: &'a Stop,
+    chain: Option<&'a [u8]>,
+    first_seq: i64,
+    /// A file that was last written earlier holds no such line.
+    since: i64,
+    /// How far each file has been read, by inode.
+    reached: HashMap<u64, Bookmark>,
+    written: Written,
+}
+
+impl<'a> Search<'a> {
+    pub fn begin(live: &Path, bookmark: &'a Bookmark, next: Lines<'a>, stop: &'a Stop) -> Result<Self, String> {
+        let first = next.parse(next.first());
+        // With no bookmark, it is still known that no line was written before the first of them was made.
+        let made = first.as_ref().and_then(|line| DateTime::parse_from_rfc3339(str::from_utf8(line.ts).ok()?).ok());
+        let since =
+            made.filter(|_| bookmark.mtime == 0).map_or(bookmark.mtime, |made| made.timestamp() - CLOCK_SLACK_SECONDS);
+        let (chain, first_seq) = (first.map(|line| line.chain), next.first().seq);
+        let mut search =
+            Self { bookmark, stop, chain, first_seq, since, reached: HashMap::new(), written: Written::default() };
+        search.read_files(live, false)?;
+        Ok(search)
     }
 
-    fn search_file(&mut self, path: &Path, bookmark: &Bookmark, wanted: impl Fn(&Line<'_>) -> bool) -> io::Result<()> {
-        let file = File::open(path)?;
+    /// The caller holds the live file's lock.
+    pub fn finish(mut self, live: &Path) -> Result<Written, String> {
+        self.read_files(live, true)?;
+        Ok(self.written)
+    }
+
+    fn read_files(&mut self, live: &Path, is_locked: bool) -> Result<(), String> {
+        for (path, found) in rotate::family(live).map_err(failed("list the folder of", live))? {
+            if path == live || found.ino() == self.bookmark.inode || found.mtime() >= self.since {
+                match File::open(&path) {
+                    // Another process has rotated or removed it.
+                    Err(cause) if cause.kind() == ErrorKind::NotFound && !is_locked => {}
+                    file => file.and_then(|file| self.read_file(&file)).map_err(failed("read", &path))?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_file(&mut self, file: &File) -> io::Result<()> {
         let found = file.metadata()?;
-        let (inode, before) = (found.ino(), self.0.len());
-        each_line(&file, bookmark.offset_in(&file, &found)..found.len(), |line, bytes| {
-            if !wanted(line) {
+        let (inode, stretches) = (found.ino(), &mut self.written.0);
+        let start = self.reached.get(&inode).unwrap_or(self.bookmark).offset_in(file, &found);
+        let before = stretches.len();
+        let end = each_line(file, start..found.len(), self.stop, |line, bytes| {
+            if line.seq < self.first_seq || self.chain.is_some_and(|chain| chain != line.chain) {
                 return;
             }
-            match self.0[before..].last_mut().filter(|last| bytes.end - last.bytes.start <= STRETCH_BYTES) {
+            match stretches[before..].last_mut().filter(|last| bytes.end - last.bytes.start <= STRETCH_BYTES) {
                 Some(last) => {
                     last.bytes.end = bytes.end;
                     last.min_seq = last.min_seq.min(line.seq);
                     last.max_seq = last.max_seq.max(line.seq);
                 }
-                None => self.0.push(Stretch { inode, bytes, min_seq: line.seq, max_seq: line.seq }),
+                None => stretches.push(Stretch { inode, bytes, min_seq: line.seq, max_seq: line.seq }),
             }
         })?;
+        self.reached.insert(inode, Bookmark::at_end(file, end)?);
         // The run that wrote these lines may have died before it synced them.
-        if self.0.len() > before { file.sync_data() } else { Ok(()) }
+        if stretches.len() > before { file.sync_data() } else { Ok(()) }
     }
+}
 
+impl Written {
     /// A set that has the hash of each of `lines` that the files hold undamaged.
-    pub fn among(&self, live: &Path, lines: Lines<'_>) -> Result<HashSet<Hash>, String> {
+    pub fn among(&self, live: &Path, lines: Lines<'_>, stop: &Stop) -> Result<HashSet<Hash>, String> {
         let seqs = lines.first().seq..=lines.last().seq;
         let overlaps = |stretch: &&Stretch| stretch.min_seq <= *seqs.end() && stretch.max_seq >= *seqs.start();
         let stretches: Vec<_> = self.0.iter().filter(overlaps).collect();
@@ -133,7 +176,7 @@ impl Written {
                         hashes.insert(line.hash);
                     }
                 };
-                let read = File::open(&path).and_then(|file| each_line(&file, stretch.bytes.clone(), note));
+                let read = File::open(&path).and_then(|file| each_line(&file, stretch.bytes.clone(), stop, note));
                 read.map_err(failed("read", &path))?;
             }
         }
@@ -155,21 +198,43 @@ fn is_offered(line: &Line<'_>, lines: Lines<'_>) -> bool {
     item.and_then(|item| lines.parse(item)).is_some_and(|offered| offered.check().is_err())
 }
 
-/// Visits each whole entry in a part of a file, with its place.
-fn each_line(mut file: &File, part: Range<u64>, mut visit: impl FnMut(&Line<'_>, Range<u64>)) -> io::Result<()> {
+/// Visits each whole entry in a part of a file, with its place. Returns the place after the last line end.
+fn each_line(
+    mut file: &File,
+    part: Range<u64>,
+    stop: &Stop,
+    mut visit: impl FnMut(&Line<'_>, Range<u64>),
+) -> io::Result<u64> {
     file.seek(SeekFrom::Start(part.start))?;
     let mut reader = BufReader::with_capacity(1 << 18, file.take(part.end.saturating_sub(part.start)));
     let (mut text, mut at) = (Vec::new(), part.start);
     loop {
+        stop.check()?;
         text.clear();
         let end = at + reader.read_until(b'\n', &mut text)? as u64;
-        if end == at {
-            return Ok(());
-        }
         let bare = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).trim_ascii_end();
         if let Ok(line) = Line::parse(bare) {
             visit(&line, at..end);
         }
+        if !text.ends_with(b"\n") {
+            return Ok(at);
+        }
         at = end;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn reading_ends_before_an_unfinished_line_or_when_stopped() {
+        let (mut file, stop) = (tempfile::tempfile().unwrap(), Stop::default());
+        file.write_all(b"one\ntw").unwrap();
+        assert_eq!(each_line(&file, 0..6, &stop, |_, _| {}).unwrap(), 4);
+        stop.set();
+        assert!(each_line(&file, 0..6, &stop, |_, _| {}).is_err());
     }
 }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use audit_backends::Start;
-use chrono::{TimeDelta, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::file::Log;
 use crate::support::{Trail, wait_until};
@@ -95,4 +95,37 @@ fn keep_days_removes_only_our_own_old_days() {
         assert_eq!(old.map(|suffix| log.beside(&suffix).exists()), [keep_days == 0; 3]);
         assert_eq!(others.map(|suffix| log.beside(&suffix).exists()), [true; 6]);
     }
+}
+
+#[test]
+fn a_new_cursor_does_not_read_files_from_before_its_first_entry() {
+    let trail = Trail::new("a", 1);
+    let made = DateTime::from_timestamp(1_700_000_000, 0).unwrap();
+    for (hours_before, is_read) in [(23, true), (25, false)] {
+        let log = Log::new();
+        fs::write(log.beside(".1"), trail.text(1..=1)).unwrap();
+        File::open(log.beside(".1")).unwrap().set_modified((made - TimeDelta::hours(hours_before)).into()).unwrap();
+        log.run(Start::New).deliver(trail.batch(1..=1));
+        assert_eq!(log.read("").is_empty(), is_read);
+    }
+}
+
+#[test]
+fn a_long_search_holds_nobody_up_and_finds_what_is_written_meanwhile() {
+    let (log, trail) = (Log::new(), Trail::new("a", 3));
+    log.append(trail.text(1..=1).as_bytes());
+    fs::write(log.beside(".1"), "\n".repeat(4 << 20)).unwrap();
+    let long = log.beside(".1").canonicalize().unwrap();
+    let is_searching =
+        || fs::read_dir("/proc/self/fd").unwrap().flatten().any(|fd| fd.path().read_link().is_ok_and(|to| to == long));
+    let mut run = log.run(Start::New);
+    run.courier.send(trail.batch(1..=3));
+    wait_until("the search", is_searching);
+    let live = File::open(&log.path).unwrap();
+    live.try_lock().unwrap();
+    log.append(trail.text(2..=2).as_bytes());
+    fs::rename(&log.path, log.beside(".2")).unwrap();
+    drop(live);
+    run.finish(3);
+    assert_eq!([log.read(".2"), log.read("")], [trail.text(1..=2), trail.text(3..=3)]);
 }
