@@ -60,6 +60,27 @@ CREATE FUNCTION audit.rule_values(rule audit.rule) RETURNS jsonb STABLE LANGUAGE
 $$;
 COMMENT ON FUNCTION audit.rule_values IS 'A rule as its entries show it, or NULL if it is removed.';
 
+-- A running statement keeps the triggers that it began with, and all its entries come before the rule's.
+CREATE FUNCTION audit.refuse_within_write(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF EXISTS (
+        SELECT FROM (
+            SELECT audit.tree(tbl)
+            UNION ALL
+            -- To open a table above it that we have not locked yet could be a deadlock.
+            SELECT relid FROM pg_partition_ancestors(tbl)
+            WHERE CASE WHEN relid <> tbl THEN relid IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid()) END
+            OFFSET 0
+        ) relatives (part)
+        WHERE audit.is_being_written(part)
+    ) THEN
+        RAISE object_in_use USING
+            MESSAGE = format('cannot change the rule of table "%s" while a change to its rows is under way', tbl),
+            HINT = 'Change the rule in a statement of its own.';
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.refuse_within_write IS 'Refuses to go on inside a statement that writes a table''s rows.';
+
 CREATE FUNCTION audit.put_rule(rule audit.rule) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
     old_values jsonb := audit.rule_values(audit.rule_of(rule.tbl));
@@ -82,6 +103,7 @@ BEGIN
     PERFORM audit.store_rule(rule);
 
     IF new_values IS DISTINCT FROM old_values THEN
+        PERFORM audit.refuse_within_write(rule.tbl);
         PERFORM audit.emit(
             'audit.rule',
             CASE WHEN old_values IS NULL THEN 'create' WHEN new_values IS NULL THEN 'unlink' ELSE 'write' END,

@@ -170,6 +170,15 @@ BEGIN
             )
             FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
             WHERE o.value -> 'label' <> n.value -> 'label'
+            UNION ALL
+            -- A key is spelled with the labels of its types.
+            SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb
+            FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
+            WHERE CASE WHEN o.value -> 'label' <> n.value -> 'label' THEN n.value ->> 'type' = ANY (
+                audit.inner_types(ARRAY(
+                    SELECT split_part(type_id, '/', 1)::oid FROM audit.shape_columns(shape) WHERE shape -> 'key' ? name
+                ))::regtype[]::text[]
+            ) END
         ) changes (kind, place, change)
         ORDER BY kind, place, change
     ));

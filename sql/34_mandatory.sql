@@ -42,6 +42,37 @@ STABLE LANGUAGE sql AS $$
 $$;
 COMMENT ON FUNCTION audit.listed IS 'The places of the tables that items name, each with one such item.';
 
+CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) STABLE LANGUAGE sql AS $$
+    WITH candidates AS MATERIALIZED (
+        SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
+        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE relkind IN ('r', 'p') AND audit.obstacle(c.oid) IS NULL
+    )
+    SELECT DISTINCT given, ARRAY(
+        SELECT oids[place]
+        FROM candidates, audit.listed(ARRAY[given], schemas COLLATE "default", names COLLATE "default")
+        UNION
+        SELECT tbl FROM audit.located WHERE listed_as = given AND tbl IS NOT NULL
+        ORDER BY 1
+    )
+    FROM unnest(audit.mandatory_items()) given
+$$ SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off;
+COMMENT ON FUNCTION audit.listings IS 'The rows of audit.mandatory.';
+
+CREATE VIEW audit.mandatory AS SELECT item, tables FROM audit.listings();
+COMMENT ON VIEW audit.mandatory IS 'Each item of mandatory_models, with the tables that it names in this database.';
+
+CREATE FUNCTION audit.note_unmatched() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    items CONSTANT text := (SELECT string_agg(item, ', ' ORDER BY item) FROM audit.listings() WHERE tables = '{}');
+BEGIN
+    IF items IS NOT NULL THEN
+        RAISE NOTICE 'mandatory_models lists what names no table in this database now: %', items
+            USING HINT = 'Check the spelling. A table that is made later is audited from its first moment.';
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.note_unmatched IS 'Tells the caller which items of mandatory_models name no table.';
+
 CREATE FUNCTION audit.mandate(rule audit.rule) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     items text[] := audit.mandatory_items();

@@ -11,6 +11,10 @@ COMMENT ON FUNCTION audit.lock_tree IS 'Locks a table and its partitions against
 CREATE FUNCTION audit.is_empty(tbl regclass) RETURNS bool LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_empty';
 COMMENT ON FUNCTION audit.is_empty IS 'Whether a table and its partitions are known to have no rows.';
 
+CREATE FUNCTION audit.is_being_written(tbl regclass) RETURNS bool
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_being_written';
+COMMENT ON FUNCTION audit.is_being_written IS 'Whether a running statement has a table open that this transaction writes.';
+
 CREATE FUNCTION audit.put_trigger(tbl regclass, name text, fn regproc, tgtype integer, tgenabled "char") RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_put_trigger';
 COMMENT ON FUNCTION audit.put_trigger IS 'Creates or replaces a trigger. No event trigger fires.';

@@ -37,8 +37,9 @@ BEGIN
     ELSIF was.state = 'removed' THEN
         PERFORM audit.store_rule(audit.reshaped(was, shape));
         -- Its history stays, and must not be read by a key that has taken another meaning.
-        changes := jsonb_path_query_array(audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key")')
-            || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
+        changes := jsonb_path_query_array(
+            audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key" || @.change == "rewrite_key")'
+        ) || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
         IF changes <> '[]' THEN
             PERFORM audit.emit(shape ->> 'model', 'ddl', table_id => was.table_id,
                 extra_data => jsonb_build_object('command', command.tag, 'changes', changes));

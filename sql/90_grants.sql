@@ -28,8 +28,8 @@ GRANT SELECT ON audit.log, audit.sealed, audit.unsealed, audit.head, audit.setti
 GRANT EXECUTE ON FUNCTION audit.lines, audit.read_settings, audit.read_backends, audit.key_of, audit.record_key,
     audit.encode TO audit_user;
 
-GRANT SELECT ON audit.rules TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.inheritance_note, audit.home TO audit_user;
+GRANT SELECT ON audit.rules, audit.mandatory TO audit_user;
+GRANT EXECUTE ON FUNCTION audit.inheritance_note, audit.home, audit.listings TO audit_user;
 
 -- History runs with its caller's rights.
 GRANT SELECT ON audit.placed, audit.queued, audit.keeping, audit.last_rules, audit.chatter TO audit_user;

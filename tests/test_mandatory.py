@@ -153,3 +153,17 @@ def test_audit_restoring_counts_only_before_the_trail_has_begun(db):
     late = db.connect(options="-c audit.restoring=on")
     late.sql(PERSON)
     late.fails(DENIED, "DROP TABLE person", match="mandatory")
+
+
+def test_an_item_that_names_no_table_is_shown(db):
+    db.sql(f"{PERSON}; CREATE TABLE res_partner (); CREATE TEMP TABLE passing (); CREATE VIEW seen AS SELECT")
+    db.set(mandatory_models="person, public.*, res.partner, public.persno, north.*, passing, seen")
+    unmatched = ["north.*", "passing", "public.persno", "seen"]
+    [notice] = db.notices
+    assert ", ".join(unmatched) in notice
+    reader = db.new_role("reader", "audit_user")
+    query = "SELECT item FROM audit.mandatory WHERE tables = '{}' ORDER BY 1"
+    assert reader.column(query) == unmatched
+    db.sql("CREATE SCHEMA north; CREATE TABLE north.a ()")
+    assert reader.column(query) == unmatched[1:]
+    assert reader.one("SELECT tables::text FROM audit.mandatory WHERE item = 'public.*'") == "{person,res_partner}"

@@ -125,3 +125,31 @@ def test_an_id_finds_the_equal_key_of_a_live_row(db, key, stored, asked):
     db.sql("DELETE FROM person")
     assert db.one(ERASE, asked) == 0
     assert warned(db, "nothing was erased")
+
+
+@pytest.mark.parametrize("ruled", [True, False])
+@pytest.mark.parametrize(("key", "asked"), [("id", "a"), ("id, part", '{"id": "a", "part": 1}')])
+def test_a_label_that_now_names_another_record(db, key, asked, ruled):
+    db.sql("CREATE TYPE letter AS ENUM ('a', 'b')")
+    db.audit(columns=f"id letter, name text, part int DEFAULT 1, PRIMARY KEY ({key})")
+    db.sql("INSERT INTO person VALUES ('a', 'ann'), ('b', 'bob')")
+    created, before = db.entries()[0]["seq"], db.one("SELECT now()")
+    if not ruled:
+        db.sql("SELECT audit_remove_rule('person')")
+    db.sql("ALTER TYPE letter RENAME VALUE 'a' TO 'c'; ALTER TYPE letter RENAME VALUE 'b' TO 'a'")
+    db.add_rule("person")
+    db.sql("UPDATE person SET name = 'bobby' WHERE name = 'bob'")
+    assert db.column(NAMES, asked) == ["bobby"]
+    assert warned(db, "earlier entries")
+    db.fails("55000", "SELECT audit_revert(%s)", created)
+    db.fails("22P02", "SELECT * FROM audit_as_of(NULL::person, %s)", before, match="enum letter")
+    assert db.one(ERASE, asked) == 1
+    assert names_left(db) == ["ann", "bob"]
+
+
+def test_a_renamed_label_outside_the_key_keeps_the_history(db):
+    db.sql("CREATE TYPE letter AS ENUM ('a')")
+    db.audit(columns="id int PRIMARY KEY, name text, grade letter")
+    db.sql("INSERT INTO person VALUES (1, 'ann', 'a'); ALTER TYPE letter RENAME VALUE 'a' TO 'b'")
+    assert db.column(NAMES, 1) == ["ann"]
+    assert db.notices == []

@@ -227,3 +227,28 @@ def test_a_column_generated_from_a_masked_one_gets_a_warning(db):
     db.add_rule("person", "mask => '{pin}'")
     [warning] = db.notices
     assert '"loud" of table "public.person" is recorded in clear' in warning
+
+
+@pytest.mark.parametrize(
+    ("before", "call", "target"),
+    [
+        ("", "audit_add_rule('t')", "t"),
+        ("", "audit_add_rule('t')", "part"),
+        ("", "audit_add_rule('part')", "t"),
+        ("", "audit_set('mandatory_models', 't')", "t"),
+        ("SELECT audit_add_rule('t')", "audit_add_rule('t', mask => '{n}')", "t"),
+        ("SELECT audit_add_rule('t')", "audit_remove_rule('t')", "t"),
+        ("SELECT audit_add_rule('t')", "audit_disable_rule('t')", "t"),
+        ("SELECT audit_add_rule('t'), audit_disable_rule('t')", "audit_enable_rule('t')", "t"),
+    ],
+)
+def test_a_rule_cannot_change_within_a_statement_that_writes_its_table(db, before, call, target):
+    db.sql(f"CREATE TABLE t (id int, n int) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF t DEFAULT; {before}")
+    db.fails("55006", f"WITH r AS (SELECT {call}) INSERT INTO {target} SELECT 1 FROM r", match="statement of its own")
+
+
+def test_a_rule_can_change_after_a_write_or_within_a_read(db):
+    db.sql("CREATE TABLE t (id int PRIMARY KEY, up int REFERENCES t DEFERRABLE INITIALLY DEFERRED)")
+    db.sql("INSERT INTO t VALUES (1, 1); SELECT audit_add_rule('t'); INSERT INTO t VALUES (2, 1)")
+    db.sql("SELECT audit_disable_rule('t') FROM t; INSERT INTO t VALUES (3, 1)")
+    assert [change[:2] for change in db.changes()] == [("create", 2)]

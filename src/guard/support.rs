@@ -27,6 +27,13 @@ sql_function! {
 }
 
 sql_function! {
+    fn audit_is_being_written(call) {
+        require_permit();
+        Some(trigger::is_being_written(call.oid(0)?).into())
+    }
+}
+
+sql_function! {
     fn audit_is_empty(call) {
         require_permit();
         let empty = |table| match catalog::relation_kind(table) {

@@ -86,6 +86,16 @@ pub fn lock_out_writers(relation: Oid) {
     unsafe { pg_sys::LockRelationOid(relation, pg_sys::ShareRowExclusiveLock as i32) }
 }
 
+/// Whether this transaction writes a table, and a statement that is still running has it open.
+pub fn is_being_written(table: Oid) -> bool {
+    let table = Table::read(table);
+    // SAFETY: the table is open, which accounts for one of its references.
+    unsafe {
+        (*table.as_ptr()).rd_refcnt > 1
+            && pg_sys::CheckRelationLockedByMe(table.as_ptr(), pg_sys::RowExclusiveLock as i32, false)
+    }
+}
+
 /// Whether a table is a heap with no row. No query is planned, since that can run functions of its owner.
 pub fn is_empty(table: Oid) -> bool {
     let (table, snapshot) = (Table::read(table), transaction::Snapshot::latest());

@@ -84,7 +84,7 @@ fn change(definition: &Definition, value: Option<&str>) {
     catalog::invalidate(tables.setting);
     if name == "mandatory_models" {
         trail::restore::rebase(&tables);
-        manage::with_permit(|| spi::query("SELECT audit.apply_mandatory()", &[]));
+        manage::with_permit(|| spi::query("SELECT audit.apply_mandatory(), audit.note_unmatched()", &[]));
     }
 }
 
