@@ -747,6 +747,27 @@ CREATE FUNCTION audit.rule_values(rule audit.rule) RETURNS jsonb STABLE LANGUAGE
 $$;
 COMMENT ON FUNCTION audit.rule_values IS 'A rule as its entries show it, or NULL if it is removed.';
 
+-- A running statement keeps the triggers that it began with, and all its entries come before the rule's.
+CREATE FUNCTION audit.refuse_within_write(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF EXISTS (
+        SELECT FROM (
+            SELECT audit.tree(tbl)
+            UNION ALL
+            -- To open a table above it that we have not locked yet could be a deadlock.
+            SELECT relid FROM pg_partition_ancestors(tbl)
+            WHERE CASE WHEN relid <> tbl THEN relid IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid()) END
+            OFFSET 0
+        ) relatives (part)
+        WHERE audit.is_being_written(part)
+    ) THEN
+        RAISE object_in_use USING
+            MESSAGE = format('cannot change the rule of table "%s" while a change to its rows is under way', tbl),
+            HINT = 'Change the rule in a statement of its own.';
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.refuse_within_write IS 'Refuses to go on inside a statement that writes a table''s rows.';
+
 CREATE FUNCTION audit.put_rule(rule audit.rule) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
     old_values jsonb := audit.rule_values(audit.rule_of(rule.tbl));
@@ -769,6 +790,7 @@ BEGIN
     PERFORM audit.store_rule(rule);
 
     IF new_values IS DISTINCT FROM old_values THEN
+        PERFORM audit.refuse_within_write(rule.tbl);
         PERFORM audit.emit(
             'audit.rule',
             CASE WHEN old_values IS NULL THEN 'create' WHEN new_values IS NULL THEN 'unlink' ELSE 'write' END,
@@ -996,6 +1018,15 @@ BEGIN
             )
             FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
             WHERE o.value -> 'label' <> n.value -> 'label'
+            UNION ALL
+            -- A key is spelled with the labels of its types.
+            SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb
+            FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
+            WHERE CASE WHEN o.value -> 'label' <> n.value -> 'label' THEN n.value ->> 'type' = ANY (
+                audit.inner_types(ARRAY(
+                    SELECT split_part(type_id, '/', 1)::oid FROM audit.shape_columns(shape) WHERE shape -> 'key' ? name
+                ))::regtype[]::text[]
+            ) END
         ) changes (kind, place, change)
         ORDER BY kind, place, change
     ));
@@ -1119,6 +1150,37 @@ STABLE LANGUAGE sql AS $$
     GROUP BY place
 $$;
 COMMENT ON FUNCTION audit.listed IS 'The places of the tables that items name, each with one such item.';
+
+CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) STABLE LANGUAGE sql AS $$
+    WITH candidates AS MATERIALIZED (
+        SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
+        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE relkind IN ('r', 'p') AND audit.obstacle(c.oid) IS NULL
+    )
+    SELECT DISTINCT given, ARRAY(
+        SELECT oids[place]
+        FROM candidates, audit.listed(ARRAY[given], schemas COLLATE "default", names COLLATE "default")
+        UNION
+        SELECT tbl FROM audit.located WHERE listed_as = given AND tbl IS NOT NULL
+        ORDER BY 1
+    )
+    FROM unnest(audit.mandatory_items()) given
+$$ SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off;
+COMMENT ON FUNCTION audit.listings IS 'The rows of audit.mandatory.';
+
+CREATE VIEW audit.mandatory AS SELECT item, tables FROM audit.listings();
+COMMENT ON VIEW audit.mandatory IS 'Each item of mandatory_models, with the tables that it names in this database.';
+
+CREATE FUNCTION audit.note_unmatched() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    items CONSTANT text := (SELECT string_agg(item, ', ' ORDER BY item) FROM audit.listings() WHERE tables = '{}');
+BEGIN
+    IF items IS NOT NULL THEN
+        RAISE NOTICE 'mandatory_models lists what names no table in this database now: %', items
+            USING HINT = 'Check the spelling. A table that is made later is audited from its first moment.';
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.note_unmatched IS 'Tells the caller which items of mandatory_models name no table.';
 
 CREATE FUNCTION audit.mandate(rule audit.rule) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
@@ -1267,6 +1329,10 @@ COMMENT ON FUNCTION audit.lock_tree IS 'Locks a table and its partitions against
 CREATE FUNCTION audit.is_empty(tbl regclass) RETURNS bool LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_empty';
 COMMENT ON FUNCTION audit.is_empty IS 'Whether a table and its partitions are known to have no rows.';
 
+CREATE FUNCTION audit.is_being_written(tbl regclass) RETURNS bool
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_being_written';
+COMMENT ON FUNCTION audit.is_being_written IS 'Whether a running statement has a table open that this transaction writes.';
+
 CREATE FUNCTION audit.put_trigger(tbl regclass, name text, fn regproc, tgtype integer, tgenabled "char") RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_put_trigger';
 COMMENT ON FUNCTION audit.put_trigger IS 'Creates or replaces a trigger. No event trigger fires.';
@@ -1316,8 +1382,9 @@ BEGIN
     ELSIF was.state = 'removed' THEN
         PERFORM audit.store_rule(audit.reshaped(was, shape));
         -- Its history stays, and must not be read by a key that has taken another meaning.
-        changes := jsonb_path_query_array(audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key")')
-            || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
+        changes := jsonb_path_query_array(
+            audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key" || @.change == "rewrite_key")'
+        ) || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
         IF changes <> '[]' THEN
             PERFORM audit.emit(shape ->> 'model', 'ddl', table_id => was.table_id,
                 extra_data => jsonb_build_object('command', command.tag, 'changes', changes));
@@ -3647,8 +3714,8 @@ GRANT SELECT ON audit.log, audit.sealed, audit.unsealed, audit.head, audit.setti
 GRANT EXECUTE ON FUNCTION audit.lines, audit.read_settings, audit.read_backends, audit.key_of, audit.record_key,
     audit.encode TO audit_user;
 
-GRANT SELECT ON audit.rules TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.inheritance_note, audit.home TO audit_user;
+GRANT SELECT ON audit.rules, audit.mandatory TO audit_user;
+GRANT EXECUTE ON FUNCTION audit.inheritance_note, audit.home, audit.listings TO audit_user;
 
 -- History runs with its caller's rights.
 GRANT SELECT ON audit.placed, audit.queued, audit.keeping, audit.last_rules, audit.chatter TO audit_user;
