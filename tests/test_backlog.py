@@ -126,3 +126,18 @@ def test_databases_that_take_turns_miss_nothing_that_a_worker_left_or_waited_for
     db.flush()
     assert db.one("SELECT count(*) FROM audit.pending") == 0
     assert_replays(check_chain(db.lines()), db, "person")
+
+
+@pytest.mark.parametrize("stop", ["pg_terminate_backend", "pg_cancel_backend"])
+def test_the_pages_that_a_worker_took_over_are_read_after_it_has_failed(new_cluster, stop):
+    cluster = new_cluster(conf={"audit.max_workers": 1})
+    db, other = cluster.create_db(), cluster.create_db("other")
+    for each in (db, other):
+        each.audit()
+        each.flush()
+    dam = stop_sealing(db)
+    assert db.one(f"SELECT {stop}(%s)", waiting_worker(db, dam))
+    wait_until(lambda: "due to" in cluster.log(), "the seal to be given up")
+    dam.sql("COMMIT")
+    db.flush()
+    assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 1
