@@ -85,11 +85,12 @@ def test_sealing_does_not_reread_the_dead_rows_that_an_open_snapshot_keeps(new_c
     write_and_await_seal(db, 0)
     assert db.one("SELECT pg_relation_size('audit.pending') / 8192") >= 1_100
 
-    before = blocks_read(db)
+    before, workers = blocks_read(db), set()
     for key in range(-20, 0):
         write_and_await_seal(other, key)
-        assert max_workers == 2 or not cluster.workers(db.name)
         write_and_await_seal(db, key)
+        workers.update(cluster.workers(db.name))
+    assert (len(workers) > 10) == (max_workers == 1)
     assert blocks_read(db) - before < 900
     loader.sql("COMMIT")
     db.flush()
