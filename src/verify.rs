@@ -118,7 +118,8 @@ impl Check {
     fn is_indexed_rightly(&mut self, stored: &Stored) -> bool {
         let (origin, author) = (&stored.origin, stored.origin.author);
         let Columns { seq, record, old_record, run, transient, change, .. } = stored.columns;
-        let subject = origin.run_subject(&change);
+        let mut subject = Vec::new();
+        origin.write_run_subject(&change, &mut subject);
         let (first, of) = self.run.take().unwrap_or_else(|| (seq, subject.clone()));
         let seen = seq - first + 1;
         let may_have_begun_earlier = first > 1 && seen == self.entries + 1;

@@ -76,7 +76,7 @@ struct OnStack;
 /// Calls the server so that its error, if any, reaches the client unchanged.
 ///
 /// # Safety
-/// `call` must be one call of a server function that pgrx has not wrapped, and own nothing that needs dropping.
+/// `call` must only call server functions that pgrx has not wrapped, and own nothing that needs dropping.
 pub unsafe fn intact<T>(call: impl FnOnce() -> T) -> T {
     let mut result = None;
     // SAFETY: this is `PG_TRY`, and the caller's promise makes it sound to jump over `call`.

@@ -5,6 +5,7 @@
 //! entered only through [`boundary`], so a server error unwinds Rust's frames instead of jumping over them.
 
 pub mod background;
+mod bare;
 pub mod call;
 pub mod catalog;
 pub mod compat;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::bare;
 use super::text::c_bytes;
 
 /// Defines functions that read process state, which needs nothing of their callers.
@@ -25,12 +26,12 @@ state! {
     database -> Oid = pg_sys::MyDatabaseId;
     pid -> i32 = pg_sys::MyProcPid;
     /// The role whose privileges apply now.
-    current_role -> Oid = pg_sys::GetUserId();
+    current_role -> Oid = bare::GetUserId();
     /// The role that signed in, whatever it has become since.
     authenticated_role -> Oid = pg_sys::GetAuthenticatedUserId();
     application -> Vec<u8> = c_bytes(pg_sys::application_name).to_vec();
     data_directory -> String = String::from_utf8_lossy(c_bytes(pg_sys::DataDir)).into_owned();
-    system_identifier -> u64 = pg_sys::GetSystemIdentifier();
+    system_identifier -> u64 = bare::GetSystemIdentifier();
     /// Not for a standby.
     timeline -> u32 = pg_sys::GetWALInsertionTimeLine();
     is_standby -> bool = pg_sys::RecoveryInProgress();

@@ -62,7 +62,13 @@ fn convert_some(function: Oid, from: c_int, to: c_int, text: &[u8], out: &mut Ve
     }
 }
 
+#[inline]
 fn decode<'a>(text: &'a [u8], escape: &str) -> Cow<'a, str> {
+    // SAFETY: ASCII is UTF-8.
+    if text.is_ascii() { Cow::Borrowed(unsafe { str::from_utf8_unchecked(text) }) } else { convert(text, escape) }
+}
+
+fn convert<'a>(text: &'a [u8], escape: &str) -> Cow<'a, str> {
     let conversions = conversions(text);
     if let (None, Ok(text)) = (conversions, str::from_utf8(text)) {
         return Cow::Borrowed(text);

@@ -2,6 +2,8 @@
 
 use pgrx::pg_sys::{self, CommandId, SubTransactionId, TransactionId};
 
+use super::bare;
+
 /// Runs `body` in a transaction of its own, in a background process.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: the calls are paired, and an error in between is cleaned up by `recover` or ends the process.
@@ -20,13 +22,18 @@ pub fn run<T>(body: impl FnOnce() -> T) -> T {
 #[inline]
 pub fn id() -> i64 {
     // SAFETY: the server raises an error where no id can be given.
-    unsafe { pg_sys::GetTopFullTransactionId().value as i64 }
+    unsafe {
+        match bare::GetTopFullTransactionIdIfAny().value {
+            0 => pg_sys::GetTopFullTransactionId().value as i64,
+            id => id as i64,
+        }
+    }
 }
 
 #[inline]
 pub fn subtransaction() -> SubTransactionId {
     // SAFETY: reads process state.
-    unsafe { pg_sys::GetCurrentSubTransactionId() }
+    unsafe { bare::GetCurrentSubTransactionId() }
 }
 
 pub fn command() -> CommandId {

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, CommandId, Datum, Oid};
 
 use super::table::Table;
-use crate::pg::compat;
+use super::{bare, compat};
 
 /// A row version's header.
 #[derive(Clone, Copy)]
@@ -23,8 +23,8 @@ impl Version {
     pub fn made_by(self) -> Option<CommandId> {
         // SAFETY: the command id is read only where it is ours, as the server requires.
         unsafe {
-            let ours = pg_sys::TransactionIdIsCurrentTransactionId(compat::HeapTupleHeaderGetXmin(self.0));
-            ours.then(|| pg_sys::HeapTupleHeaderGetCmin(self.0))
+            let ours = bare::TransactionIdIsCurrentTransactionId(compat::HeapTupleHeaderGetXmin(self.0));
+            ours.then(|| bare::HeapTupleHeaderGetCmin(self.0))
         }
     }
 
@@ -38,7 +38,7 @@ impl Version {
             }
             let shared = flags & pg_sys::HEAP_XMAX_IS_MULTI != 0;
             let ender = if shared { pg_sys::HeapTupleGetUpdateXid(self.0) } else { (*self.0).t_choice.t_heap.t_xmax };
-            pg_sys::TransactionIdIsCurrentTransactionId(ender).then(|| pg_sys::HeapTupleHeaderGetCmax(self.0))
+            bare::TransactionIdIsCurrentTransactionId(ender).then(|| pg_sys::HeapTupleHeaderGetCmax(self.0))
         }
     }
 }

@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 /// Where the next record goes: a clock that all processes share and that never runs backwards.
 pub fn position() -> u64 {
     // SAFETY: reads shared state under the server's own lock.
-    unsafe { pg_sys::GetXLogInsertRecPtr() }
+    unsafe { super::bare::GetXLogInsertRecPtr() }
 }
 
 /// The end of the commit record of this process's last transaction, if that one had an id.

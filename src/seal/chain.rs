@@ -16,6 +16,18 @@ const SALTS: usize = 256;
 /// The longest run. The SQL that searches the log relies on it.
 const MAX_RUN: i64 = 1000;
 
+/// The last run, while the next block may continue it. Small transactions then share their rows in the indexes, as
+/// the rows of a large one do.
+#[derive(Default)]
+struct OpenRun {
+    subject: Vec<u8>,
+    /// Zero if no run is open.
+    length: i64,
+    /// Whether its last row was made as the end of a run. That is a guess, since changing a row is dear: a run that
+    /// one block has continued is taken to go on.
+    is_ended: bool,
+}
+
 pub struct Chain {
     tables: Tables,
     head: Head,
@@ -23,8 +35,7 @@ pub struct Chain {
     loader: Option<Loader>,
     /// Whether the next row must hold its own `prev`, because the row before it may be removed unseen by us.
     needs_prev: bool,
-    /// What the last run is of, and its length, if the next block may continue it.
-    last_run: Option<(Vec<u8>, i64)>,
+    run: OpenRun,
     salts: Vec<Salt>,
     scratch: Vec<u8>,
 }
@@ -41,7 +52,7 @@ impl Chain {
             head,
             loader: None,
             needs_prev: true,
-            last_run: None,
+            run: OpenRun::default(),
             salts: Vec::new(),
             scratch: Vec::new(),
         }
@@ -59,22 +70,22 @@ impl Chain {
         self.salts.pop().expect("it was just filled")
     }
 
-    /// Reopens the last run if it is of this subject, and returns its length. Small transactions then share their
-    /// rows in the indexes, as the rows of a large one do.
-    fn continue_run(&mut self, subject: &[u8]) -> i64 {
-        match (self.last_run.take(), &mut self.loader) {
-            (Some((last, length)), Some(loader)) if last == subject => {
-                loader.clear_in_last(Columns::RUN);
-                length
-            }
-            _ => 0,
+    /// Ends the open run or continues it, and returns how many entries the next one follows in its run.
+    fn settle_run(&mut self, continues: bool) -> i64 {
+        let length = std::mem::take(&mut self.run.length);
+        if let Some(loader) = self.loader.as_mut().filter(|_| length > 0 && self.run.is_ended == continues) {
+            loader.set_in_last(Columns::RUN, (!continues).then_some(length));
         }
+        if continues { length } else { 0 }
     }
 
     /// Appends entries of one origin. Each one's time is `ts` plus its offset.
     pub fn append<'a>(&mut self, origin: Origin, ts: i64, changes: impl Iterator<Item = Change<'a>>) {
         let (utf8, mut changes) = (origin.in_utf8(), changes.peekable());
-        let mut run = changes.peek().map_or(0, |first| self.continue_run(&origin.run_subject(first)));
+        let Some(first) = changes.peek() else { return };
+        origin.write_run_subject(first, &mut self.scratch);
+        let mut run = self.settle_run(self.scratch == self.run.subject);
+        let has_continued = run > 0;
         let is_event = origin.model == event::MODEL.as_bytes();
         while let Some(change) = changes.next() {
             let (seq, ts, prev) = (self.head.seq + 1, ts + change.offset, self.head.hash);
@@ -84,9 +95,10 @@ impl Chain {
             let transient = !self.head.kept && !origin.is_always_kept(&change);
             run += 1;
             let is_full = transient || is_event || run == MAX_RUN;
-            let ends_run = is_full || changes.peek().is_none_or(|next| next.method != change.method);
+            let ends_run = is_full || changes.peek().map_or(!has_continued, |next| next.method != change.method);
             if !is_full && changes.peek().is_none() {
-                self.last_run = Some((origin.run_subject(&change), run));
+                origin.write_run_subject(&change, &mut self.run.subject);
+                (self.run.length, self.run.is_ended) = (run, ends_run);
             }
             let columns = Columns {
                 seq,
@@ -112,6 +124,7 @@ impl Chain {
     }
 
     pub(super) fn close(mut self) -> Head {
+        self.settle_run(false);
         if let Some(loader) = self.loader {
             loader.finish();
             self.head.store(&self.tables);

@@ -112,13 +112,17 @@ impl<'a> Origin<'a> {
         serde_json::from_slice::<event::Keeping>(extra_data).ok().map(|marker| marker.kept_in_database)
     }
 
-    /// What the entries of a run have in common.
-    pub fn run_subject(&self, change: &Change) -> Vec<u8> {
+    /// Fills `out` with what the entries of a run have in common.
+    pub fn write_run_subject(&self, change: &Change, out: &mut Vec<u8>) {
         let (table_id, Author { user_id, user_login, db_user, .. }) =
             (self.table_id.map(i64::to_ne_bytes), self.author);
         let table_id = table_id.as_ref().map(|id| &id[..]);
         let parts = [table_id, Some(self.model), change.method, self.action, user_id, user_login, db_user];
-        parts.map(Option::unwrap_or_default).join(&0)
+        out.clear();
+        for part in parts {
+            out.extend_from_slice(part.unwrap_or_default());
+            out.push(0);
+        }
     }
 
     pub fn record(&self, res_id: Option<&[u8]>) -> Option<i64> {

@@ -2,10 +2,10 @@
 
 use pgrx::pg_sys;
 
-use super::{Table, Value, form_tuple};
+use super::{Table, Value, altered, form_tuple};
 use crate::pg::compat;
 
-const MAX_ROWS: usize = 512;
+const MAX_ROWS: usize = 128;
 const MAX_BYTES: usize = 1 << 20;
 
 /// Rows are stored by [`Loader::finish`] at the latest. No constraint is checked but unique indexes.
@@ -47,13 +47,18 @@ impl Loader {
         self.rows += 1;
     }
 
-    /// Makes a column NULL in the row that was pushed last, which is never stored before the next is pushed.
-    pub fn clear_in_last(&mut self, column: usize) {
+    /// Changes an integer in the row that was pushed last, which is never stored before the next is pushed.
+    pub fn set_in_last(&mut self, column: usize, value: Option<i64>) {
+        if !self.table.attributes()[column].attbyval {
+            altered();
+        }
         let (slot, mut number) = (self.slots[self.rows - 1], column as i32 + 1);
+        let (mut datum, mut null) = (value.unwrap_or_default().into(), value.is_none());
         // SAFETY: the slot holds a tuple of this table's, and takes the changed copy over in its place.
         unsafe {
             let (old, descriptor) = (pg_sys::ExecFetchSlotHeapTuple(slot, false, &mut false), (*self.table.0).rd_att);
-            let new = pg_sys::heap_modify_tuple_by_cols(old, descriptor, 1, &raw mut number, &mut 0.into(), &mut true);
+            let new =
+                pg_sys::heap_modify_tuple_by_cols(old, descriptor, 1, &raw mut number, &raw mut datum, &raw mut null);
             pg_sys::ExecStoreHeapTuple(new, slot, true);
         }
     }

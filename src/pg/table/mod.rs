@@ -3,17 +3,26 @@
 //! A value is checked against its column's layout on the way in and out, so a table whose definition was tampered
 //! with gives an error, never a wild read. Locks are held until the transaction ends.
 
+mod form;
 mod load;
 mod page;
 mod row;
 
 use pgrx::pg_sys::{self, Oid};
 
+pub use self::form::{Value, form_tuple};
 pub use self::load::Loader;
 pub use self::page::Found;
-pub use self::row::{Row, Value, form_tuple};
+pub use self::row::Row;
 use super::transaction::Snapshot;
-use super::{compat, process};
+use super::{Code, Error, bare, compat, intact, process};
+
+#[cold]
+fn altered() -> ! {
+    Error::new(Code::ERRCODE_DATA_CORRUPTED, "a table of the audit extension does not have the columns that it should")
+        .hint("If the extension's files were just upgraded, run ALTER EXTENSION audit UPDATE.")
+        .raise()
+}
 
 /// Where a row is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +82,7 @@ impl Table {
 
     pub fn is_heap(&self) -> bool {
         // SAFETY: compares two pointers.
-        unsafe { (*self.0).rd_tableam == pg_sys::GetHeapamTableAmRoutine() }
+        unsafe { (*self.0).rd_tableam == bare::GetHeapamTableAmRoutine() }
     }
 
     fn heap(&self) -> pg_sys::Relation {
@@ -103,18 +112,14 @@ impl Table {
     pub fn insert(&self, values: &[Value]) -> Tid {
         // SAFETY: the tuple is made for this table's descriptor.
         unsafe {
-            let tuple = form_tuple((*self.0).rd_att, values);
-            let command = pg_sys::GetCurrentCommandId(true);
-            pg_sys::heap_insert(
-                self.heap(),
-                tuple,
-                command,
-                pg_sys::HEAP_INSERT_NO_LOGICAL as i32,
-                std::ptr::null_mut(),
-            );
-            let tid = Tid::of((*tuple).t_self);
-            pg_sys::pfree(tuple.cast());
-            tid
+            let (heap, tuple) = (self.heap(), form_tuple((*self.0).rd_att, values));
+            let options = pg_sys::HEAP_INSERT_NO_LOGICAL as i32;
+            Tid::of(intact(|| {
+                bare::heap_insert(heap, tuple, bare::GetCurrentCommandId(true), options, std::ptr::null_mut());
+                let place = (*tuple).t_self;
+                bare::heap_freetuple(tuple);
+                place
+            }))
         }
     }
 

@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, TransactionId};
 
 use super::{Row, Table, Tid};
-use crate::pg::compat;
 use crate::pg::transaction::Snapshot;
+use crate::pg::{bare, compat};
 
 pub enum Found<'a, 'b> {
     Committed(&'a Row<'b>),
@@ -35,7 +35,7 @@ impl Table {
                 };
                 let writer = compat::HeapTupleHeaderGetXmin(tuple.t_data);
                 if pg_sys::HeapTupleSatisfiesVisibility(&raw mut tuple, snapshot.as_ptr(), buffer) {
-                    if !pg_sys::TransactionIdIsCurrentTransactionId(writer) {
+                    if !bare::TransactionIdIsCurrentTransactionId(writer) {
                         committed.push(tuple);
                     }
                 } else if !compat::HeapTupleHeaderXminInvalid(tuple.t_data)

@@ -1,106 +1,16 @@
-//! A row's values, on the way out of a tuple and into one.
+//! Reads a row's values out of a tuple.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
 use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena::{vardata_any, varsize_any_exhdr};
 
-use super::{Table, Tid};
+use super::{Table, Tid, altered};
+use crate::pg::text;
 use crate::pg::varlena::Detoasted;
-use crate::pg::{Code, Error, compat, text};
 
 /// More than any of the extension's tables has.
 const MAX_COLUMNS: usize = 40;
-
-/// The most bytes that fit behind a one-byte varlena header.
-const MAX_SHORT: usize = 126;
-
-#[derive(Clone, Copy)]
-pub enum Value<'a> {
-    Null,
-    /// Any type that is passed by value: an integer, a boolean, a time.
-    Int(i64),
-    /// Any type of variable length: `text`, `json`, `bytea`.
-    Bytes(&'a [u8]),
-}
-
-impl From<i64> for Value<'_> {
-    fn from(value: i64) -> Self {
-        Self::Int(value)
-    }
-}
-
-impl From<bool> for Value<'_> {
-    fn from(value: bool) -> Self {
-        Self::Int(value.into())
-    }
-}
-
-impl<'a> From<&'a [u8]> for Value<'a> {
-    fn from(value: &'a [u8]) -> Self {
-        Self::Bytes(value)
-    }
-}
-
-impl<T: Into<Self>> From<Option<T>> for Value<'_> {
-    fn from(value: Option<T>) -> Self {
-        value.map_or(Self::Null, Into::into)
-    }
-}
-
-#[cold]
-fn altered() -> ! {
-    Error::new(Code::ERRCODE_DATA_CORRUPTED, "a table of the audit extension does not have the columns that it should")
-        .hint("If the extension's files were just upgraded, run ALTER EXTENSION audit UPDATE.")
-        .raise()
-}
-
-thread_local! {
-    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
-
-/// Makes a tuple in the current memory context.
-///
-/// # Safety
-/// `descriptor` must be valid.
-pub unsafe fn form_tuple(descriptor: pg_sys::TupleDesc, values: &[Value]) -> pg_sys::HeapTuple {
-    // SAFETY: the caller's promise.
-    let attributes = unsafe { compat::attributes(descriptor) };
-    if attributes.len() != values.len() || values.len() > MAX_COLUMNS {
-        altered();
-    }
-    let (mut datums, mut nulls) = ([Datum::null(); MAX_COLUMNS], [false; MAX_COLUMNS]);
-    // Short values are given their headers here, which saves an allocation each. The buffer never grows, so pointers
-    // into it stay good.
-    let mut short = SCRATCH.take();
-    short.clear();
-    short.reserve(MAX_COLUMNS * (MAX_SHORT + 1));
-    let mut long = Vec::new();
-    for (index, (value, attribute)) in values.iter().zip(attributes).enumerate() {
-        match *value {
-            Value::Null => nulls[index] = true,
-            Value::Int(value) if attribute.attbyval => datums[index] = value.into(),
-            Value::Bytes(bytes) if attribute.attlen == -1 && bytes.len() <= MAX_SHORT => {
-                datums[index] = short.as_mut_ptr().wrapping_add(short.len()).into();
-                let size = bytes.len() as u8 + 1;
-                short.push(if cfg!(target_endian = "little") { size << 1 | 1 } else { size | 0x80 });
-                short.extend_from_slice(bytes);
-            }
-            Value::Bytes(bytes) if attribute.attlen == -1 => {
-                datums[index] = crate::pg::varlena::make(bytes);
-                long.push(datums[index]);
-            }
-            _ => altered(),
-        }
-    }
-    // SAFETY: each datum has its column's layout, and the tuple is a copy of them.
-    unsafe {
-        let tuple = pg_sys::heap_form_tuple(descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-        long.into_iter().for_each(|datum| pg_sys::pfree(datum.cast_mut_ptr()));
-        SCRATCH.set(short);
-        tuple
-    }
-}
 
 /// A row that is being visited. Columns count from 0.
 pub struct Row<'a> {
