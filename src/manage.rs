@@ -9,7 +9,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys;
 
 use crate::pg::call::sql_function;
-use crate::pg::{Code, Datum, Error, Finally, Oid, catalog, guc, process, spi, text};
+use crate::pg::{Code, Datum, Error, Finally, Local, Oid, catalog, guc, process, spi, text};
 use crate::trail::Tables;
 
 pub const READER: &CStr = c"audit_user";
@@ -27,10 +27,8 @@ const SAFE_SETTINGS: [(&CStr, Option<&CStr>); 5] = [
     (c"transform_null_equals", Some(c"off")),
 ];
 
-thread_local! {
-    /// Who asked, while the permit is held.
-    static CALLER: Cell<Option<Oid>> = const { Cell::new(None) };
-}
+/// Who asked, while the permit is held.
+static CALLER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
 
 pub fn has_permit() -> bool {
     CALLER.get().is_some()

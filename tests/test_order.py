@@ -105,6 +105,32 @@ def test_keys_that_swap_or_shift_replay_as_a_set(db, key):
     assert len({entry["statement"] for entry in db.entries()[2:]}) == 1
 
 
+@pytest.mark.parametrize("take", ["INSERT INTO person VALUES (1, 'new')", "UPDATE person SET id = 1 WHERE id = 2"])
+def test_a_deferred_key_is_taken_before_another_transaction_frees_it(db, take):
+    db.audit(columns="id int PRIMARY KEY DEFERRABLE INITIALLY DEFERRED, name text")
+    db.sql("INSERT INTO person VALUES (1, 'old'), (2, 'other')")
+    db.flush()
+    taker, obstacle = db.connect(), db.connect()
+    # The worker waits with an earlier entry, so that the two transactions are sealed in one round.
+    obstacle.sql("BEGIN; LOCK audit.entry IN SHARE MODE")
+    db.sql("INSERT INTO person VALUES (3, 'first')")
+    wait_until(lambda: db.rows("SELECT FROM pg_locks WHERE relation = 'audit.entry'::regclass AND NOT granted"))
+    taker.sql(f"BEGIN; {take}")
+    db.sql("DELETE FROM person WHERE id = 1")
+    taker.sql("COMMIT")
+    unsealed = db.rows("SELECT place, statement, method FROM audit.queued ORDER BY place")
+    obstacle.sql("COMMIT")
+    assert replayed(db)[-2] == ("unlink", 1)
+    assert db.rows("SELECT seq, statement, method FROM audit.log WHERE seq >= %s ORDER BY seq", unsealed[0][0]) == unsealed
+
+
+def test_a_deferred_key_that_was_rolled_back_leaves_nothing(db):
+    db.audit(columns="id int PRIMARY KEY DEFERRABLE, name text")
+    db.sql("BEGIN; SAVEPOINT a; INSERT INTO person VALUES (1, 'gone'); ROLLBACK TO a; COMMIT")
+    assert replayed(db) == []
+    assert db.rows("SELECT FROM audit.pending") == []
+
+
 def test_one_statement_deletes_a_key_and_inserts_it_again(db):
     db.audit()
     db.sql("INSERT INTO person VALUES (1, 'a')")

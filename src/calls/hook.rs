@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
 
 use super::{procedure, record, rules};
-use crate::pg::{boundary, compat};
+use crate::pg::{Local, boundary, compat};
 
 struct Earlier {
     needs: pg_sys::needs_fmgr_hook_type,
@@ -22,10 +22,8 @@ struct Earlier {
 
 static EARLIER: OnceLock<Earlier> = OnceLock::new();
 
-thread_local! {
-    /// The function in whose place `intercept` stands.
-    static DISPLACED: Cell<pg_sys::PGFunction> = const { Cell::new(None) };
-}
+/// The function in whose place `intercept` stands.
+static DISPLACED: Local<Cell<pg_sys::PGFunction>> = Local(Cell::new(None));
 
 // Declared without pgrx's wrapper, so that the planner's errors pass as they are.
 unsafe extern "C-unwind" {

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, FmgrInfo, XactEvent};
 
 use super::record::Entry;
+use crate::pg::Local;
 use crate::pg::boundary;
 
 /// A procedure that is running, and whose entry has not been committed.
@@ -17,11 +18,9 @@ struct Running {
     lost: bool,
 }
 
-thread_local! {
-    /// Outermost first.
-    static RUNNING: RefCell<Vec<Running>> = const { RefCell::new(Vec::new()) };
-    static LISTENING: Cell<bool> = const { Cell::new(false) };
-}
+/// Outermost first.
+static RUNNING: Local<RefCell<Vec<Running>>> = Local(RefCell::new(Vec::new()));
+static LISTENING: Local<Cell<bool>> = Local(Cell::new(false));
 
 pub fn started(function: *mut FmgrInfo, entry: Entry) {
     if !LISTENING.replace(true) {

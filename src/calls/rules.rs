@@ -3,7 +3,7 @@
 //! Any catalog look-up may serve an invalidation, so no borrow of the cache is held across one.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::routine::Routine;
 use crate::pg::table::Table;
 use crate::pg::transaction::Scratch;
-use crate::pg::{catalog, process};
+use crate::pg::{Local, catalog, process};
 
 /// The OID of that catalog, which pgrx does not declare.
 const PG_CONSTRAINT: u32 = 2606;
@@ -48,18 +48,16 @@ pub struct Summary {
 
 const NOTHING: Summary = Summary { has_rows: false, has_rules: false, has_parallel: false };
 
-thread_local! {
-    static STALE: Cell<bool> = const { Cell::new(true) };
-    static TABLE: Cell<Option<Oid>> = const { Cell::new(None) };
-    static SUMMARY: Cell<Summary> = const { Cell::new(NOTHING) };
-    static BY_SIGNATURE: RefCell<HashMap<Vec<u8>, Rule>> = RefCell::default();
-    /// The answers given since the last change of a rule or of any function.
-    static BY_OID: RefCell<HashMap<Oid, Option<Rc<Watched>>>> = RefCell::default();
-}
+static STALE: Local<Cell<bool>> = Local(Cell::new(true));
+static TABLE: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
+static SUMMARY: Local<Cell<Summary>> = Local(Cell::new(NOTHING));
+static BY_SIGNATURE: Local<RefCell<BTreeMap<Vec<u8>, Rule>>> = Local(RefCell::new(BTreeMap::new()));
+/// The answers given since the last change of a rule or of any function.
+static BY_OID: Local<RefCell<BTreeMap<u32, Option<Rc<Watched>>>>> = Local(RefCell::new(BTreeMap::new()));
 
 pub fn init() {
     unsafe extern "C-unwind" fn function_changed(_argument: pg_sys::Datum, _cache: i32, _hash: u32) {
-        BY_OID.with_borrow_mut(HashMap::clear);
+        BY_OID.with_borrow_mut(BTreeMap::clear);
     }
     catalog::on_invalidation(|relation| {
         if relation.is_none() || relation == TABLE.get() {
@@ -103,7 +101,7 @@ fn load() -> Summary {
         owner.is_some() && owner == catalog::extension(c"audit")
     };
     TABLE.set(catalog::schema(c"audit").and_then(|schema| catalog::relation(schema, c"function_rule")).filter(ours));
-    let (mut summary, mut rules) = (NOTHING, HashMap::new());
+    let (mut summary, mut rules) = (NOTHING, BTreeMap::new());
     if let Some(table) = TABLE.get() {
         scan(table, |row| {
             summary.has_rows = true;
@@ -120,7 +118,7 @@ fn load() -> Summary {
         });
     }
     BY_SIGNATURE.set(rules);
-    BY_OID.with_borrow_mut(HashMap::clear);
+    BY_OID.with_borrow_mut(BTreeMap::clear);
     SUMMARY.set(summary);
     summary
 }
@@ -144,13 +142,13 @@ pub fn find(function: Oid) -> Option<Rc<Watched>> {
     if function.to_u32() < pg_sys::FirstNormalObjectId || !summary().has_rules {
         return None;
     }
-    BY_OID.with_borrow(|known| known.get(&function).cloned()).unwrap_or_else(|| {
+    BY_OID.with_borrow(|known| known.get(&function.to_u32()).cloned()).unwrap_or_else(|| {
         let _scratch = Scratch::enter();
         let watched = Routine::find(function).and_then(|routine| {
             let rule = BY_SIGNATURE.with_borrow(|rules| rules.get(&routine.signature).cloned())?;
             Some(Rc::new(Watched { rule, routine }))
         });
-        BY_OID.with_borrow_mut(|known| known.insert(function, watched.clone()));
+        BY_OID.with_borrow_mut(|known| known.insert(function.to_u32(), watched.clone()));
         watched
     })
 }

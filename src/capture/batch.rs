@@ -12,7 +12,7 @@ use pgrx::pg_sys::SubTransactionId;
 
 use super::author::Writer;
 use super::order::Position;
-use crate::pg::{self, process, transaction, wal};
+use crate::pg::{self, Local, process, transaction, wal};
 use crate::trail::Tables;
 use crate::trail::pending::{Block, Order};
 use crate::{settings, worker};
@@ -47,13 +47,14 @@ struct Progress {
     tx_ts: i64,
     statement: i64,
     command: u32,
+    /// Whether it must end with an empty block.
+    is_ordered_by_commit: bool,
 }
 
-thread_local! {
-    static SCOPES: RefCell<Vec<Scope>> = const { RefCell::new(Vec::new()) };
-    static PROGRESS: Cell<Progress> = const { Cell::new(Progress { tx_ts: 0, statement: 0, command: 0 }) };
-    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
+static SCOPES: Local<RefCell<Vec<Scope>>> = Local(RefCell::new(Vec::new()));
+static PROGRESS: Local<Cell<Progress>> =
+    Local(Cell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false }));
+static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
 
 pub fn open_scope() {
     let subtransaction = transaction::subtransaction();
@@ -73,6 +74,31 @@ pub fn rolled_back_to(subtransaction: SubTransactionId) {
 pub fn transaction_ended() {
     SCOPES.with_borrow_mut(Vec::clear);
     PROGRESS.take();
+}
+
+/// Has this transaction sealed after all that commit before its deferred checks. With a deferrable key it may take a
+/// key that another frees only later, so the place of its last entry would be too early. An empty block moves it.
+#[cold]
+pub fn order_by_commit() {
+    static IS_LISTENING: Local<Cell<bool>> = Local(Cell::new(false));
+    PROGRESS.set(Progress { is_ordered_by_commit: true, ..PROGRESS.get() });
+    if !IS_LISTENING.get() {
+        transaction::before_commit(|| {
+            if let Some(tables) = PROGRESS.get().is_ordered_by_commit.then(Tables::find).flatten() {
+                let Progress { tx_ts, command, .. } = PROGRESS.get();
+                let block = Block { order: order(i64::MAX), ts: tx_ts, command: command.into(), ..Block::default() };
+                worker::captured_in(block.insert(&tables).block);
+            }
+        });
+        IS_LISTENING.set(true);
+    }
+}
+
+/// The order of a block that is stored now.
+#[inline]
+fn order(rank: i64) -> Order {
+    let (origin, txid) = (process::system_identifier() as i64, transaction::id());
+    Order { origin, txid, lsn: wal::position() as i64, rank, tx_ts: PROGRESS.get().tx_ts }
 }
 
 /// Adds an entry. `line` is as [`super::line::Line`] builds it.
@@ -136,16 +162,9 @@ impl Open {
             progress = Progress { statement: progress.statement + 1, command: self.position.command, ..progress };
             PROGRESS.set(progress);
         }
-        let order = Order {
-            origin: process::system_identifier() as i64,
-            txid: transaction::id(),
-            lsn: wal::position() as i64,
-            rank: self.position.rank,
-            tx_ts: progress.tx_ts,
-        };
         let settings = settings::common();
         let block = Block {
-            order,
+            order: order(self.position.rank),
             ts: self.ts,
             command: self.position.command.into(),
             statement: progress.statement,

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 
 use pgrx::pg_sys::CommandId;
 
+use crate::pg::Local;
 use crate::pg::transaction;
 use crate::pg::version::Version;
 
@@ -19,12 +20,10 @@ pub struct Position {
     pub rank: i64,
 }
 
-thread_local! {
-    /// The latest command that is known to have freed a key.
-    static LAST_RELEASE: Cell<Option<CommandId>> = const { Cell::new(None) };
-    /// For each command that was held back, the command that it now follows.
-    static DELAYS: RefCell<BTreeMap<CommandId, CommandId>> = const { RefCell::new(BTreeMap::new()) };
-}
+/// The latest command that is known to have freed a key.
+static LAST_RELEASE: Local<Cell<Option<CommandId>>> = Local(Cell::new(None));
+/// For each command that was held back, the command that it now follows.
+static DELAYS: Local<RefCell<BTreeMap<CommandId, CommandId>>> = Local(RefCell::new(BTreeMap::new()));
 
 pub fn transaction_ended() {
     if LAST_RELEASE.take().is_some() {

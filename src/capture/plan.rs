@@ -11,7 +11,7 @@ use super::batch::Subject;
 use super::encode::Encoder;
 use crate::pg::catalog::{self, Layout};
 use crate::pg::table::{Row, Table};
-use crate::pg::{Oid, compat, text};
+use crate::pg::{Local, Oid, compat, text};
 use crate::trail::{Presence, Tables};
 
 /// A row of `audit.rule`. Names are in the database's encoding.
@@ -51,14 +51,13 @@ pub struct Plan {
     pub columns: Vec<Column>,
     /// Positions in `columns`, in the key's order.
     pub key: Vec<usize>,
+    pub has_deferrable_key: bool,
     /// How many columns the table's rows have.
     pub width: usize,
 }
 
-thread_local! {
-    static PLANS: RefCell<BTreeMap<u32, Option<Rc<Plan>>>> = const { RefCell::new(BTreeMap::new()) };
-    static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
-}
+static PLANS: Local<RefCell<BTreeMap<u32, Option<Rc<Plan>>>>> = Local(RefCell::new(BTreeMap::new()));
+static INVALIDATIONS: Local<Cell<u64>> = Local(Cell::new(0));
 
 pub fn forget(relation: Option<Oid>) {
     INVALIDATIONS.set(INVALIDATIONS.get() + 1);
@@ -186,6 +185,7 @@ impl Plan {
         let key = key.iter().filter_map(|name| columns.iter().position(|column| column.name == *name)).collect();
         let subject =
             Subject { table_id: Some(rule.table_id), model: catalog::qualified_name(rule.table)?, action: None };
-        Some(Self { rule, subject: Rc::new(subject), columns, key, width: names.len() })
+        let has_deferrable_key = table.has_deferrable_key();
+        Some(Self { rule, subject: Rc::new(subject), columns, key, has_deferrable_key, width: names.len() })
     }
 }

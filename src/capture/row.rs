@@ -7,7 +7,7 @@ use super::encode::{self, Out};
 use super::line::Line;
 use super::order::{self, Position};
 use super::plan::{Column, Plan};
-use crate::pg::table::Table;
+use crate::pg::table::{Table, slot_values};
 use crate::pg::version::Version;
 use crate::pg::{Datum, Oid, transaction, varlena};
 use crate::settings;
@@ -27,18 +27,10 @@ impl Image<'_> {
     /// `slot` and `tuple` must hold one row of the table that `plan` is for, while the result is used.
     #[inline]
     pub unsafe fn of(plan: &Plan, slot: *mut pg_sys::TupleTableSlot, tuple: pg_sys::HeapTuple) -> Self {
-        // SAFETY: the caller's promise. The slot has as many values as it has been asked for.
-        unsafe {
-            assert!((*(*slot).tts_tupleDescriptor).natts as usize == plan.width, "a plan is out of date");
-            if ((*slot).tts_nvalid as usize) < plan.width {
-                pg_sys::slot_getsomeattrs_int(slot, plan.width as i32);
-            }
-            Self {
-                datums: std::slice::from_raw_parts((*slot).tts_values, plan.width),
-                nulls: std::slice::from_raw_parts((*slot).tts_isnull, plan.width),
-                version: Version::of(tuple),
-            }
-        }
+        // SAFETY: the caller's promise.
+        let ((datums, nulls), version) = unsafe { (slot_values(slot), Version::of(tuple)) };
+        assert!(datums.len() == plan.width, "a plan is out of date");
+        Self { datums, nulls, version }
     }
 
     #[inline]
@@ -99,6 +91,9 @@ impl Image<'_> {
     fn takes_key(&self, plan: &Plan, table: Oid, command: pg_sys::CommandId) {
         if plan.key.is_empty() {
             return;
+        }
+        if plan.has_deferrable_key {
+            batch::order_by_commit();
         }
         order::key_taken(command, self.version, |visit| {
             let table = Table::read(table);

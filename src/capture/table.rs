@@ -12,12 +12,10 @@ use crate::manage;
 use crate::pg::call::sql_function;
 use crate::pg::table::Table;
 use crate::pg::transaction::{self, Scratch, Snapshot};
-use crate::pg::{Code, Error, Oid, catalog, process, text};
+use crate::pg::{Code, Error, Local, Oid, catalog, process, text};
 
-thread_local! {
-    /// Partitions whose own trigger is still to fire for a TRUNCATE that has its entry.
-    static COVERED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
-}
+/// Partitions whose own trigger is still to fire for a TRUNCATE that has its entry.
+static COVERED: Local<RefCell<Vec<Oid>>> = Local(RefCell::new(Vec::new()));
 
 pub fn truncate_begins() {
     COVERED.with_borrow_mut(Vec::clear);

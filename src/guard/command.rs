@@ -2,9 +2,8 @@
 
 use std::cell::RefCell;
 use std::collections::HashSet;
-use std::mem::ManuallyDrop;
 
-use crate::pg::{Oid, transaction};
+use crate::pg::{Local, Oid, transaction};
 
 /// What a command may do to the extension's own objects.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -45,10 +44,7 @@ pub struct Command {
     pub silenced: HashSet<Oid>,
 }
 
-thread_local! {
-    // Never dropped: a process that exits inside a transaction aborts it after its thread's destructors have run.
-    static OPEN: RefCell<ManuallyDrop<Vec<Command>>> = const { RefCell::new(ManuallyDrop::new(Vec::new())) };
-}
+static OPEN: Local<RefCell<Vec<Command>>> = Local(RefCell::new(Vec::new()));
 
 pub fn init() {
     // A commit does not end a command: those that work CONCURRENTLY span several transactions.

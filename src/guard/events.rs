@@ -11,7 +11,7 @@ use crate::manage::with_permit;
 use crate::pg::call::sql_function;
 use crate::pg::ddl::{self, Ddl};
 use crate::pg::text::c_bytes;
-use crate::pg::{Oid, catalog, object, process, spi, transaction};
+use crate::pg::{Local, Oid, catalog, object, process, spi, transaction};
 use crate::trail::{Presence, Tables, restore};
 
 sql_function! {
@@ -77,9 +77,7 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, statement: Ddl) -> bool
 
 /// A command's changes can only be told from shapes that were read in this database.
 fn prepare_copy(extension: Oid, tag: &str) {
-    thread_local! {
-        static AT_HOME: Cell<Option<Oid>> = const { Cell::new(None) };
-    }
+    static AT_HOME: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
     if AT_HOME.get() != Some(extension) {
         match Tables::find().map(|tables| (tables, tables.presence())) {
             Some((_, Presence::Home)) => AT_HOME.set(Some(extension)),

@@ -6,10 +6,10 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{
     BulkInsertStateData, CommandId, FullTransactionId, HeapTuple, HeapTupleHeader, Oid, Relation, SubTransactionId,
-    TableAmRoutine, TransactionId, XLogRecPtr,
+    TableAmRoutine, TransactionId, TupleTableSlot, XLogRecPtr,
 };
 
-// These only read state, and never raise.
+// These never raise.
 unsafe extern "C-unwind" {
     pub fn GetCurrentSubTransactionId() -> SubTransactionId;
     pub fn GetHeapamTableAmRoutine() -> *const TableAmRoutine;
@@ -18,6 +18,8 @@ unsafe extern "C-unwind" {
     pub fn GetUserId() -> Oid;
     pub fn GetXLogInsertRecPtr() -> XLogRecPtr;
     pub fn HeapTupleHeaderGetCmin(tuple: HeapTupleHeader) -> CommandId;
+    /// For a slot of a heap, and no more columns than it has.
+    pub fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, columns: c_int);
     pub fn TransactionIdIsCurrentTransactionId(transaction: TransactionId) -> bool;
 }
 

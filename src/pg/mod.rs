@@ -15,6 +15,7 @@ mod error;
 pub mod guc;
 pub mod hook;
 pub mod jsonb;
+mod local;
 pub mod lock;
 pub mod multirange;
 pub mod object;
@@ -32,6 +33,7 @@ pub mod version;
 pub mod wal;
 
 pub use error::{Error, boundary, intact, quiet_panics, recover, try_data, try_within_limits};
+pub use local::Local;
 pub use pgrx::PgSqlErrorCode as Code;
 pub use pgrx::pg_sys::{Datum, Oid};
 

@@ -10,6 +10,7 @@ use std::fmt::Write;
 
 use pgrx::pg_sys::{self, Oid, pg_enc};
 
+use super::Local;
 use super::compat;
 
 const UTF8: c_int = pg_enc::PG_UTF8 as c_int;
@@ -23,9 +24,7 @@ struct Conversions {
     from_utf8: Oid,
 }
 
-thread_local! {
-    static CONVERSIONS: OnceCell<Conversions> = const { OnceCell::new() };
-}
+static CONVERSIONS: Local<OnceCell<Conversions>> = Local(OnceCell::new());
 
 /// `None` where `text` is taken as it is. So it is outside a transaction, where only log messages are written.
 fn conversions(text: &[u8]) -> Option<Conversions> {
@@ -39,7 +38,7 @@ fn conversions(text: &[u8]) -> Option<Conversions> {
     }
     let find = compat::builtin_conversion;
     let load = || Conversions { encoding, to_utf8: find(encoding, UTF8), from_utf8: find(UTF8, encoding) };
-    Some(CONVERSIONS.with(|cell| *cell.get_or_init(load)))
+    Some(*CONVERSIONS.get_or_init(load))
 }
 
 /// Converts as much of the start of `text` as it can into `out`, and returns how many bytes that was.

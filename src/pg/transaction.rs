@@ -67,6 +67,18 @@ pub fn on_end(callback: fn(bool)) {
     unsafe { pg_sys::RegisterXactCallback(Some(ended), callback as *mut _) }
 }
 
+/// Calls `callback` when a transaction is about to commit or be prepared, after its deferred triggers. It may write.
+pub fn before_commit(callback: fn()) {
+    unsafe extern "C-unwind" fn ending(event: pg_sys::XactEvent::Type, callback: *mut std::ffi::c_void) {
+        if matches!(event, pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT | pg_sys::XactEvent::XACT_EVENT_PRE_PREPARE) {
+            // SAFETY: the argument is the function pointer that was registered below.
+            super::boundary(unsafe { std::mem::transmute::<*mut std::ffi::c_void, fn()>(callback) });
+        }
+    }
+    // SAFETY: `ending` has the signature that the server expects.
+    unsafe { pg_sys::RegisterXactCallback(Some(ending), callback as *mut _) }
+}
+
 /// Calls `callback` with each subtransaction that is rolled back. It must not raise.
 pub fn on_rollback_to(callback: fn(SubTransactionId)) {
     unsafe extern "C-unwind" fn ended(

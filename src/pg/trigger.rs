@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary as guarded};
 
 use super::table::Table;
 use super::text::palloc_c_string;
-use super::transaction;
+use super::{catalog, guc, transaction};
 
 unsafe extern "C-unwind" {
     fn RelationGetPartitionKey(relation: pg_sys::Relation) -> pg_sys::PartitionKey;
@@ -62,21 +62,10 @@ pub fn remove(trigger: Oid) {
 ///
 /// Loading folds the constants in the key's expression, and so can run functions of the table's owner. Here they run
 /// as the owner and can change no setting, as under `VACUUM`.
-pub fn load_partition_key(table: Oid) -> Table {
-    let table = Table::read(table);
-    let (mut role, mut context) = (Oid::INVALID, 0);
-    // SAFETY: the table is open. The role and the settings are put back below, or by the abort that follows an error.
-    unsafe {
-        pg_sys::GetUserIdAndSecContext(&raw mut role, &raw mut context);
-        pg_sys::SetUserIdAndSecContext(
-            (*(*table.as_ptr()).rd_rel).relowner,
-            context | pg_sys::SECURITY_RESTRICTED_OPERATION as i32,
-        );
-        let level = pg_sys::NewGUCNestLevel();
-        guarded(|| RelationGetPartitionKey(table.as_ptr()));
-        pg_sys::AtEOXact_GUC(false, level);
-        pg_sys::SetUserIdAndSecContext(role, context);
-    }
+pub fn load_partition_key(oid: Oid) -> Table {
+    let table = Table::read(oid);
+    // SAFETY: the table is open.
+    guc::restricted(catalog::owner(oid), || unsafe { guarded(|| RelationGetPartitionKey(table.as_ptr())) });
     table
 }
 
@@ -99,13 +88,5 @@ pub fn is_being_written(table: Oid) -> bool {
 /// Whether a table is a heap with no row. No query is planned, since that can run functions of its owner.
 pub fn is_empty(table: Oid) -> bool {
     let (table, snapshot) = (Table::read(table), transaction::Snapshot::latest());
-    // SAFETY: a scan of a heap with no keys.
-    table.is_heap()
-        && unsafe {
-            let scan =
-                pg_sys::systable_beginscan(table.as_ptr(), Oid::INVALID, false, snapshot.as_ptr(), 0, null_mut());
-            let empty = pg_sys::systable_getnext(scan).is_null();
-            pg_sys::systable_endscan(scan);
-            empty
-        }
+    table.is_heap() && table.scan_tuples_while(Some(&snapshot), |_| false)
 }

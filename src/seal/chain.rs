@@ -128,8 +128,8 @@ impl Chain {
         if let Some(loader) = self.loader {
             loader.finish();
             self.head.store(&self.tables);
-            pg::transaction::next_command();
         }
+        pg::transaction::next_command();
         self.head
     }
 }

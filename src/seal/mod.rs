@@ -170,6 +170,9 @@ fn announce(chatter: &mut Vec<i64>, seqs: std::ops::RangeInclusive<i64>) {
 
 /// Appends a block's entries, and notes those that the sealer itself must act on.
 fn append(chain: &mut Chain, block: &Block, current: &mut Current, settings: &Settings, sealed: &mut Sealed) {
+    if block.count == 0 {
+        return;
+    }
     if block.command != current.command {
         (current.command, current.statement) = (block.command, current.statement + 1);
     }

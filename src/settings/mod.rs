@@ -12,7 +12,7 @@ use audit_settings::{DEFINITIONS, Definition, Layer};
 use crate::pg::guc::{self, Scope, Variable};
 use crate::pg::table::Table;
 use crate::pg::transaction::{Scratch, Snapshot};
-use crate::pg::{Code, Error, Oid, conf, text};
+use crate::pg::{Code, Error, Local, Oid, conf, text};
 use crate::trail::Tables;
 
 const PREFIX: &str = "OPENSPP_AUDIT_";
@@ -36,9 +36,7 @@ pub struct Common {
     generation: u64,
 }
 
-thread_local! {
-    static COMMON: RefCell<Option<Rc<Common>>> = const { RefCell::new(None) };
-}
+static COMMON: Local<RefCell<Option<Rc<Common>>>> = Local(RefCell::new(None));
 
 pub fn init() {
     let mut environment = Layer::new();

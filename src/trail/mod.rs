@@ -19,7 +19,7 @@ use crate::manage;
 use crate::pg::call::sql_function;
 use crate::pg::lock::Lock;
 use crate::pg::table::Table;
-use crate::pg::{self, Code, Datum, Error, Oid, catalog, process, spi};
+use crate::pg::{self, Code, Datum, Error, Local, Oid, catalog, process, spi};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Tables {
@@ -53,9 +53,7 @@ pub struct Trail {
     pub config: Option<String>,
 }
 
-thread_local! {
-    static TABLES: Cell<Option<Tables>> = const { Cell::new(None) };
-}
+static TABLES: Local<Cell<Option<Tables>>> = Local(Cell::new(None));
 
 pub fn forget(relation: Option<Oid>) {
     TABLES.set(TABLES.get().filter(|tables| relation.is_some_and(|oid| oid != tables.pending)));

@@ -5,7 +5,7 @@ use super::entry::Author;
 use crate::pg::table::{Row, Table, Tid};
 
 /// What orders a block among the others.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Order {
     pub origin: i64,
     pub txid: i64,
@@ -16,6 +16,7 @@ pub struct Order {
 }
 
 /// Text is in the database's encoding.
+#[derive(Default)]
 pub struct Block<'a> {
     pub order: Order,
     pub ts: i64,

@@ -15,7 +15,7 @@ use std::cell::Cell;
 use super::{Presence, Tables};
 use crate::manage::with_permit;
 use crate::pg::lock::Lock;
-use crate::pg::{Code, Error, Oid, catalog, process, spi};
+use crate::pg::{Code, Error, Local, Oid, catalog, process, spi};
 use crate::worker;
 
 const REMEDY: &str = "Restore the post-data section, or call audit_flush() as a superuser to go on without it";
@@ -28,9 +28,7 @@ pub enum Stage {
     Over,
 }
 
-thread_local! {
-    static HAS_MADE_TRIGGERS: Cell<bool> = const { Cell::new(false) };
-}
+static HAS_MADE_TRIGGERS: Local<Cell<bool>> = Local(Cell::new(false));
 
 /// Whether some session has joined.
 pub fn has_session(tables: &Tables) -> bool {

@@ -16,6 +16,15 @@ const MAX_ALIGN: usize = pg_sys::MAXIMUM_ALIGNOF as usize;
 /// A value's padding and its header, or its padding and all of an integer, take less than this.
 const SLACK: usize = 16;
 
+/// For each letter of `attalign`, its alignment less one.
+const ALIGNMENT_MASKS: [u8; 256] = {
+    let mut masks = [0; _];
+    masks[b's' as usize] = pg_sys::ALIGNOF_SHORT as u8 - 1;
+    masks[b'i' as usize] = pg_sys::ALIGNOF_INT as u8 - 1;
+    masks[b'd' as usize] = pg_sys::ALIGNOF_DOUBLE as u8 - 1;
+    masks
+};
+
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
     Null,
@@ -63,26 +72,20 @@ impl Data<'_> {
     }
 
     #[inline(always)]
-    fn put_aligned(&mut self, attribute: &FormData_pg_attribute, bytes: &[u8]) {
-        let alignment = match attribute.attalign as u8 {
-            b'd' => pg_sys::ALIGNOF_DOUBLE,
-            b'i' => pg_sys::ALIGNOF_INT,
-            b's' => pg_sys::ALIGNOF_SHORT,
-            _ => 1,
-        } as usize;
-        self.end = (self.end + alignment - 1) & !(alignment - 1);
-        self.put(bytes);
+    fn align(&mut self, attribute: &FormData_pg_attribute) {
+        let mask = ALIGNMENT_MASKS[attribute.attalign as u8 as usize] as usize;
+        self.end = (self.end + mask) & !mask;
     }
 
+    /// It writes a whole word, with zeros after the column's own bytes, so that it needs no branch.
     #[inline(always)]
     fn put_int(&mut self, attribute: &FormData_pg_attribute, value: i64) {
-        match attribute.attlen {
-            8 => self.put_aligned(attribute, &value.to_ne_bytes()),
-            4 => self.put_aligned(attribute, &(value as i32).to_ne_bytes()),
-            2 => self.put_aligned(attribute, &(value as i16).to_ne_bytes()),
-            1 => self.put_aligned(attribute, &[value as u8]),
-            _ => altered(),
-        }
+        let size = (attribute.attlen as usize).clamp(1, 8);
+        let (unused, bits) = (64 - 8 * size, value as u64);
+        let word = if cfg!(target_endian = "little") { bits << unused >> unused } else { bits << unused };
+        self.align(attribute);
+        self.put(&word.to_ne_bytes());
+        self.end -= 8 - size;
     }
 
     /// A varlena's header holds its size, with the header's own, beside one or two bits that say which kind it is.
@@ -94,7 +97,8 @@ impl Data<'_> {
             self.put(&[if is_little { size << 1 | 1 } else { size | 0x80 }]);
         } else {
             let size = bytes.len() as u32 + 4;
-            self.put_aligned(attribute, &if is_little { size << 2 } else { size }.to_ne_bytes());
+            self.align(attribute);
+            self.put(&if is_little { size << 2 } else { size }.to_ne_bytes());
         }
         self.put(bytes);
     }

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, Oid};
 pub use self::form::{Value, form_tuple};
 pub use self::load::Loader;
 pub use self::page::Found;
-pub use self::row::Row;
+pub use self::row::{Row, slot_values};
 use super::transaction::Snapshot;
 use super::{Code, Error, bare, compat, intact, process};
 
@@ -108,6 +108,12 @@ impl Table {
         }
     }
 
+    /// Whether the primary key may be checked as late as the commit.
+    pub fn has_deferrable_key(&self) -> bool {
+        // SAFETY: an open index has its catalog row.
+        self.primary_key().is_some_and(|(index, _)| unsafe { !(*(*Self::read(index).0).rd_index).indimmediate })
+    }
+
     /// Adds a row to a table that has no index. Logical decoding does not see it.
     pub fn insert(&self, values: &[Value]) -> Tid {
         // SAFETY: the tuple is made for this table's descriptor.
@@ -151,14 +157,25 @@ impl Table {
 
     /// Visits every tuple, which is valid during its visit.
     pub fn scan_tuples(&self, snapshot: Option<&Snapshot>, mut visit: impl FnMut(pg_sys::HeapTuple)) {
+        self.scan_tuples_while(snapshot, |tuple| {
+            visit(tuple);
+            true
+        });
+    }
+
+    /// The same while `visit` says so. Returns whether it never said otherwise.
+    pub fn scan_tuples_while(
+        &self,
+        snapshot: Option<&Snapshot>,
+        mut visit: impl FnMut(pg_sys::HeapTuple) -> bool,
+    ) -> bool {
         let snapshot = snapshot.map_or(std::ptr::null_mut(), Snapshot::as_ptr);
         // SAFETY: the scan has no keys, and each tuple is valid until the next is fetched.
         unsafe {
             let scan = pg_sys::systable_beginscan(self.heap(), Oid::INVALID, false, snapshot, 0, std::ptr::null_mut());
-            while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                visit(tuple);
-            }
+            let is_whole = std::iter::from_fn(|| pg_sys::systable_getnext(scan).as_mut()).all(|tuple| visit(tuple));
             pg_sys::systable_endscan(scan);
+            is_whole
         }
     }
 

@@ -6,11 +6,32 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena::{vardata_any, varsize_any_exhdr};
 
 use super::{Table, Tid, altered};
-use crate::pg::text;
 use crate::pg::varlena::Detoasted;
+use crate::pg::{bare, text};
 
 /// More than any of the extension's tables has.
 const MAX_COLUMNS: usize = 40;
+
+/// A slot's values, and which of them are NULL.
+///
+/// # Safety
+/// The slot must hold a row, and keep it for `'a`.
+#[inline]
+pub unsafe fn slot_values<'a>(slot: *mut pg_sys::TupleTableSlot) -> (&'a [Datum], &'a [bool]) {
+    // SAFETY: the caller's promise. The slot has as many values as it has been asked for.
+    unsafe {
+        let width = (*(*slot).tts_tupleDescriptor).natts;
+        if i32::from((*slot).tts_nvalid) < width {
+            if (*slot).tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple {
+                bare::slot_getsomeattrs_int(slot, width);
+            } else {
+                pg_sys::slot_getsomeattrs_int(slot, width);
+            }
+        }
+        let width = width as usize;
+        (std::slice::from_raw_parts((*slot).tts_values, width), std::slice::from_raw_parts((*slot).tts_isnull, width))
+    }
+}
 
 /// A row that is being visited. Columns count from 0.
 pub struct Row<'a> {
