@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandbox import Installation
 
-from . import delivery, overhead, pgbench, search, volume
+from . import delivery, overhead, pgbench, preload, search, volume
 from .rig import Rig
 
 
@@ -29,7 +29,7 @@ def searches(rig: Rig) -> Iterator[str]:
 PARTS = {
     "overhead": overhead.measure,
     "tpcb": pgbench.tpcb,
-    "preload": pgbench.preload,
+    "preload": preload.measure,
     "latency": delivery.latency,
     "drain": delivery.drain,
     "growth": volume.growth,

@@ -5,21 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from statistics import median
 
-from .report import at_most, figure, figures, number, ratios, summary, table
+from .report import number, ratios, summary, table
 from .rig import FLOOR, NONE, OURS, Database, Rig, rotated
-
-# Every hook has its turn: a utility statement, planning, a function to look up and one to inline, a write, a commit.
-MIX = """
-\\set id random(1, 1000)
-BEGIN;
-SELECT name, doubled(visits), tripled(visits) FROM person WHERE id = :id;
-UPDATE person SET visits = visits + 1 WHERE id = :id;
-COMMIT;
-"""
-FUNCTIONS = """
-CREATE FUNCTION doubled(n int) RETURNS int LANGUAGE sql RETURN n * 2;
-CREATE FUNCTION tripled(n int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN n * 3; END'
-"""
 
 
 def pgbench(db: Database, *options: str | int, script: str = "") -> float:
@@ -46,26 +33,4 @@ def tpcb(rig: Rig) -> Iterator[str]:
         "pgbench's TPC-B",
         ["auditor", "transactions a second", "% of unaudited"],
         [[name, summary(rate), number(100 * median(ratios(rate, rates[NONE])))] for name, rate in rates.items()],
-    )
-
-
-def preload(rig: Rig) -> Iterator[str]:
-    times: dict[bool, list[float]] = {False: [], True: []}
-    with ExitStack() as stack:
-        dbs = {}
-        for preloaded in times:
-            server = stack.enter_context(rig.server(preloaded, synchronous_commit="off", shared_buffers="128MB"))
-            dbs[preloaded] = db = stack.enter_context(rig.database(server))
-            db.create_person(1000)
-            db.sql(f"INSERT INTO person TABLE seed; {FUNCTIONS}")
-        dbs[True].sql("CREATE EXTENSION audit")
-        # One per cent is below the noise of any single run, so there are many short pairs.
-        for turn in range(60):
-            for preloaded in rotated(list(times), turn):
-                times[preloaded].append(1e6 / pgbench(dbs[preloaded], "-t", rig.scaled(700), script=MIX))
-    yield figures(
-        "Preloading, with no rule",
-        figure("a transaction without the library, µs", times[False]),
-        figure("with it and the extension, µs", times[True]),
-        at_most("time added, %", [100 * (ratio - 1) for ratio in ratios(times[True], times[False])], 1),
     )

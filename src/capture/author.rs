@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::encode::{self, Out};
 use crate::manage;
 use crate::pg::guc::{self, Variable, checked_by};
-use crate::pg::{Oid, catalog, process};
+use crate::pg::{Local, Oid, catalog, process};
 use crate::trail::entry::Author;
 
 const MAX_NAME_BYTES: usize = 256;
@@ -25,9 +25,7 @@ pub struct Writer {
     generation: u64,
 }
 
-thread_local! {
-    static CURRENT: RefCell<Option<Rc<Writer>>> = const { RefCell::new(None) };
-}
+static CURRENT: Local<RefCell<Option<Rc<Writer>>>> = Local(RefCell::new(None));
 
 fn check_length(name: &str, value: &[u8], limit: usize) -> Result<(), String> {
     if value.len() > limit { Err(format!("audit.{name} must be at most {limit} bytes long")) } else { Ok(()) }

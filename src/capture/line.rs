@@ -6,6 +6,7 @@ use std::ops::Range;
 use audit_entry::json;
 
 use super::encode::{self, MAX_ITEMS, Out, StandIn};
+use crate::pg::Local;
 
 /// The items of a value no longer than this are not counted.
 const UNCOUNTED_BYTES: usize = 1024;
@@ -13,9 +14,7 @@ const UNCOUNTED_BYTES: usize = 1024;
 /// More than this is not kept from one line to the next.
 const MAX_SPARE_BYTES: usize = 1 << 20;
 
-thread_local! {
-    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
+static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
 
 /// A value that may yet be withheld.
 struct Large {

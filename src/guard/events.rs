@@ -12,6 +12,7 @@ use crate::pg::call::sql_function;
 use crate::pg::ddl::{self, Ddl};
 use crate::pg::text::c_bytes;
 use crate::pg::{Local, Oid, catalog, object, process, spi, transaction};
+use crate::settings;
 use crate::trail::{Presence, Tables, restore};
 
 sql_function! {
@@ -109,6 +110,9 @@ pub fn finish(command: Command) {
     }
     if restoring::is_expected() {
         return follow("SELECT audit.await_restore()", &[]);
+    }
+    if Tables::find().is_some_and(|tables| !tables.has_rules() && !settings::common().has_mandatory_models) {
+        return;
     }
     follow(
         "SELECT audit.follow_ddl(ROW ($1, $2::oid, $3::oid[], $4::oid[], $5::oid[], $6::oid[]))",

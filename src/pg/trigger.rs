@@ -88,5 +88,5 @@ pub fn is_being_written(table: Oid) -> bool {
 /// Whether a table is a heap with no row. No query is planned, since that can run functions of its owner.
 pub fn is_empty(table: Oid) -> bool {
     let (table, snapshot) = (Table::read(table), transaction::Snapshot::latest());
-    table.is_heap() && table.scan_tuples_while(Some(&snapshot), |_| false)
+    table.is_heap() && table.is_empty(Some(&snapshot))
 }

@@ -28,10 +28,11 @@ struct Start {
 
 static START: OnceLock<Start> = OnceLock::new();
 
-/// What capture needs for every block.
+/// What capture needs for every block, and the guards for every command.
 pub struct Common {
     pub node: Vec<u8>,
     pub max_entry_bytes: usize,
+    pub has_mandatory_models: bool,
     table: Oid,
     generation: u64,
 }
@@ -101,6 +102,7 @@ pub fn common() -> Rc<Common> {
         let common = Rc::new(Common {
             node: text::from_utf8(settings.get("node")).into_owned(),
             max_entry_bytes: settings.number("max_entry_bytes") as usize,
+            has_mandatory_models: !settings.get("mandatory_models").is_empty(),
             table: Tables::get().setting,
             generation: guc::file_generation(),
         });

@@ -120,9 +120,12 @@ impl Tables {
     }
 
     pub fn awaits_restore(&self) -> bool {
-        let mut found = false;
-        Table::read(self.awaited).scan(None, |_| found = true);
-        found
+        !Table::read(self.awaited).is_empty(None)
+    }
+
+    /// Removed rules count too.
+    pub fn has_rules(&self) -> bool {
+        !Table::read(self.rule).is_empty(None)
     }
 }
 

@@ -164,11 +164,7 @@ impl Table {
     }
 
     /// The same while `visit` says so. Returns whether it never said otherwise.
-    pub fn scan_tuples_while(
-        &self,
-        snapshot: Option<&Snapshot>,
-        mut visit: impl FnMut(pg_sys::HeapTuple) -> bool,
-    ) -> bool {
+    fn scan_tuples_while(&self, snapshot: Option<&Snapshot>, mut visit: impl FnMut(pg_sys::HeapTuple) -> bool) -> bool {
         let snapshot = snapshot.map_or(std::ptr::null_mut(), Snapshot::as_ptr);
         // SAFETY: the scan has no keys, and each tuple is valid until the next is fetched.
         unsafe {
@@ -177,6 +173,10 @@ impl Table {
             pg_sys::systable_endscan(scan);
             is_whole
         }
+    }
+
+    pub fn is_empty(&self, snapshot: Option<&Snapshot>) -> bool {
+        self.scan_tuples_while(snapshot, |_| false)
     }
 
     /// Visits every row. With no snapshot it sees all that has committed, as a catalog look-up does.
