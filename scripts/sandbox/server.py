@@ -3,7 +3,7 @@
 import shutil
 import signal
 import subprocess
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, Self
 
@@ -71,8 +71,9 @@ class Server:
     def log(self) -> str:
         return self.log_path.read_text(errors="replace")
 
-    def start(self) -> Self:
-        self.process = spawn([self.installation.bindir / "postgres", "-D", self.data], self.log_path, self.env)
+    def start(self, under: Sequence[Argument] = ()) -> Self:
+        """`under` is a program that runs the server in its own process, such as valgrind."""
+        self.process = spawn([*under, self.installation.bindir / "postgres", "-D", self.data], self.log_path, self.env)
         wait_until(self._ready, "the server to start")
         return self
 
