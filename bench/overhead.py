@@ -16,7 +16,7 @@ DOCUMENTS = """
 CREATE TABLE document (LIKE person INCLUDING ALL, body text) WITH (autovacuum_enabled = off);
 INSERT INTO document SELECT *, (SELECT string_agg(md5(n::text), '') FROM generate_series(1, 512) n) FROM seed LIMIT %s
 """
-LOOP = "DO $$ BEGIN FOR n IN 1..{} LOOP UPDATE person SET visits = visits + 1 WHERE id = n; COMMIT; END LOOP; END $$"
+LOOP = "DO $$ BEGIN FOR n IN {}..{} LOOP UPDATE person SET visits = visits + 1 WHERE id = n; COMMIT; END LOOP; END $$"
 
 
 @dataclass(frozen=True)

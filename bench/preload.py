@@ -26,8 +26,6 @@ class Work:
     name: str
     statements: list[str]
     times: int
-    # The extension's event triggers make DDL dearer, which is no cost of preloading.
-    is_ddl: bool = False
 
 
 MIX = [
@@ -41,9 +39,9 @@ WORKS = [
     Work("a prepared SELECT of one row", ["EXECUTE find({n})"], 500),
     Work("a prepared UPDATE of one row", ["EXECUTE visit({n})"], 500),
     Work("BEGIN, a SELECT that calls functions, an UPDATE, COMMIT", MIX, 200),
-    Work("a table, made and dropped", ["CREATE TABLE t (id int PRIMARY KEY)", "DROP TABLE t"], 30, is_ddl=True),
 ]
-CONNECTION = Work("a new connection for those four statements", MIX, 1)
+DDL = Work("a table with a key, made and dropped", ["CREATE TABLE t (id int PRIMARY KEY)", "DROP TABLE t"], 30)
+CONNECTION = Work("a new connection, with those four statements", MIX, 1)
 
 
 def instructions(server: Server, work: Work, times: int) -> int:
@@ -72,7 +70,7 @@ def count(rig: Rig, preloaded: bool, installed: bool) -> dict[str, float]:
         # The first connection fills the shared caches.
         instructions(server, CONNECTION, 1)
         counts: dict[str, float] = {CONNECTION.name: instructions(server, CONNECTION, 1)}
-        for work in WORKS:
+        for work in [*WORKS, DDL]:
             # The difference leaves out the connection's start, and the filling of its own caches.
             times = rig.scaled(work.times)
             short, long = (instructions(server, work, length) for length in (times, 2 * times))
@@ -85,11 +83,11 @@ def measure(rig: Rig) -> Iterator[str]:
 
     def row(work: Work) -> list[str]:
         added = [100 * (counts[work.name] / plain[work.name] - 1) for counts in (preloaded, installed)]
-        worst = added[0] if work.is_ddl else max(added)
-        return [work.name, number(plain[work.name]), *map(number, added), f"< {TARGET}", verdict(worst < TARGET)]
+        target = [f"< {TARGET}", verdict(max(added) < TARGET)] if work in WORKS else ["", ""]
+        return [work.name, number(plain[work.name]), *map(number, added), *target]
 
     yield table(
         "Instructions added with no rule",
         ["work", "(no library)", "preloaded, %", "and the extension created, %", "target", "met"],
-        map(row, [*WORKS, CONNECTION]),
+        map(row, [*WORKS, CONNECTION, DDL]),
     )

@@ -11,10 +11,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::routine::Routine;
 use crate::pg::table::Table;
 use crate::pg::transaction::Scratch;
-use crate::pg::{Local, catalog, process};
-
-/// The OID of that catalog, which pgrx does not declare.
-const PG_CONSTRAINT: u32 = 2606;
+use crate::pg::{Local, catalog, object, process};
 
 // The columns of `audit.function_rule`.
 const TABLE_ID: usize = 0;
@@ -76,7 +73,7 @@ pub fn invalidate() {
     unsafe {
         pg_sys::CacheInvalidateRelcacheAll();
         pg_sys::CacheInvalidateCatalog(pg_sys::ProcedureRelationId);
-        pg_sys::CacheInvalidateCatalog(PG_CONSTRAINT.into());
+        pg_sys::CacheInvalidateCatalog(object::CONSTRAINT);
     }
 }
 

@@ -55,9 +55,11 @@ fn check(access: &Access, ours: Ours) {
         // A function there could be chosen in place of one of ours, and run with the permit.
         refuse_change(NamespaceRelationId, ours.schema);
     }
+    // Each look-up is a scan of a catalog. All our objects of these kinds are in our schema, and only ALTER moves one.
+    let is_told_by_schema = matches!(access.class, RelationRelationId | pg_sys::TypeRelationId | object::CONSTRAINT);
     if schema == Some(ours.schema)
-        || access.schema(Moment::Before) == Some(ours.schema)
-        || catalog::extension_of(access.class, access.object) == Some(ours.extension)
+        || (access.verb == Verb::Alter && access.schema(Moment::Before) == Some(ours.schema))
+        || (!is_told_by_schema && catalog::extension_of(access.class, access.object) == Some(ours.extension))
     {
         refuse_change(access.class, access.object);
     }

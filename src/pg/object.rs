@@ -12,6 +12,8 @@ use super::{boundary, catalog};
 
 /// `pg_inherits`, which pgrx does not name. Its object is the child.
 pub const INHERITANCE: Oid = Oid::from_u32(2611);
+/// `pg_constraint`, likewise.
+pub const CONSTRAINT: Oid = Oid::from_u32(2606);
 /// `pg_rewrite`, likewise.
 pub const REWRITE_RULE: Oid = Oid::from_u32(2618);
 
