@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandbox import Installation
 
-from . import delivery, overhead, pgbench, preload, search, volume
+from . import commits, delivery, overhead, pgbench, preload, search, volume
 from .rig import Rig
 
 
@@ -28,6 +28,7 @@ def searches(rig: Rig) -> Iterator[str]:
 
 PARTS = {
     "overhead": overhead.measure,
+    "commits": commits.measure,
     "tpcb": pgbench.tpcb,
     "preload": preload.measure,
     "latency": delivery.latency,
