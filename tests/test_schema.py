@@ -47,6 +47,15 @@ def test_every_function_view_and_table_has_a_comment(db):
     assert [name for name, comment in members if not comment] == []
 
 
+def test_every_relation_and_type_is_in_the_schema_where_the_guard_looks_for_them(db):
+    schemas = db.column("""
+        SELECT DISTINCT (pg_identify_object(classid, objid, 0)).schema
+        FROM pg_depend JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
+        WHERE extname = 'audit' AND deptype = 'e' AND classid IN ('pg_type'::regclass, 'pg_class'::regclass)
+    """)
+    assert schemas == ["audit"]
+
+
 def test_the_extension_has_the_crates_version_and_a_release_is_frozen(db):
     assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'audit'") == VERSION
     assert RELEASES

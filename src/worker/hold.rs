@@ -16,14 +16,12 @@ use super::flush;
 use super::notice::Notice;
 use crate::pg::catalog::Database;
 use crate::pg::hook::Statement;
-use crate::pg::{Code, Error, Oid, catalog, compat, process, text, transaction};
+use crate::pg::{Code, Error, Local, Oid, catalog, compat, process, text, transaction};
 
 /// How long `DROP DATABASE` waits for the last entries to be delivered.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
-thread_local! {
-    static HAS_HOLDS: Cell<bool> = const { Cell::new(false) };
-}
+static HAS_HOLDS: Local<Cell<bool>> = Local(Cell::new(false));
 
 fn own_holds(board: &Board) -> impl Iterator<Item = &Hold> {
     board.holds.iter().filter(|hold| hold.pid.load(SeqCst) == process::pid())

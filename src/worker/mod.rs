@@ -25,12 +25,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use self::board::board;
 pub use self::hold::{make_way, rolled_back_to};
 pub use self::notice::{report_refusal, report_server_refusal};
-use crate::pg::{Oid, background, process};
+use crate::pg::{Local, Oid, background, process};
 
-thread_local! {
-    static WAKES_OWN: Cell<bool> = const { Cell::new(false) };
-    static WAKES_OTHER: Cell<Option<Oid>> = const { Cell::new(None) };
-}
+static WAKES_OWN: Local<Cell<bool>> = Local(Cell::new(false));
+static WAKES_OTHER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
 
 pub fn init() {
     board::reserve();
