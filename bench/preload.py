@@ -1,4 +1,4 @@
-"""What the library costs a database with no rule. One per cent is below a clock's noise, so this counts instructions."""
+"""What the library costs a database with no rule, in instructions: one per cent is below a clock's noise."""
 
 import re
 from collections.abc import Iterator

@@ -86,7 +86,7 @@ impl Afterwards {
                 transaction::next_command();
                 // SAFETY: the name is in the statement's parse tree, which is still there.
                 let copy = catalog::database(unsafe { std::ffi::CStr::from_ptr(name) });
-                copy.into_iter().for_each(worker::wake_database_at_commit);
+                copy.into_iter().for_each(worker::database_created);
             }
         }
     }

@@ -141,3 +141,24 @@ def test_the_pages_that_a_worker_took_over_are_read_after_it_has_failed(new_clus
     dam.sql("COMMIT")
     db.flush()
     assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 1
+
+
+def test_a_copy_that_gets_the_oid_of_a_dropped_database_is_read_whole(new_cluster):
+    cluster = new_cluster(conf={"audit.max_workers": 1})
+    db, other = cluster.create_db(), cluster.create_db("other")
+    for each in (db, other):
+        each.audit()
+        each.flush()
+    db.close()
+    first = cluster.create_db("copy", "TEMPLATE registry OID 50000", extension=False)
+    first.flush()
+    first.close()
+    # The only worker leaves the copy by choice, and is then kept from the original's new entries.
+    dam = stop_sealing(other)
+    cluster.psql("ALTER DATABASE copy ALLOW_CONNECTIONS false")
+    cluster.psql("DROP DATABASE copy")
+    cluster.psql("INSERT INTO person SELECT n, repeat('x', 3000) FROM generate_series(1, 9) n", database=db.name)
+    second = cluster.create_db("copy", "TEMPLATE registry OID 50000", extension=False)
+    dam.sql("COMMIT")
+    second.flush()
+    assert second.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 9

@@ -121,7 +121,8 @@ def test_a_deferred_key_is_taken_before_another_transaction_frees_it(db, take):
     unsealed = db.rows("SELECT place, statement, method FROM audit.queued ORDER BY place")
     obstacle.sql("COMMIT")
     assert replayed(db)[-2] == ("unlink", 1)
-    assert db.rows("SELECT seq, statement, method FROM audit.log WHERE seq >= %s ORDER BY seq", unsealed[0][0]) == unsealed
+    sealed = db.rows("SELECT seq, statement, method FROM audit.log WHERE seq >= %s ORDER BY seq", unsealed[0][0])
+    assert sealed == unsealed
 
 
 def test_a_deferred_key_that_was_rolled_back_leaves_nothing(db):

@@ -8,8 +8,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, FmgrInfo, XactEvent};
 
 use super::record::Entry;
-use crate::pg::Local;
-use crate::pg::boundary;
+use crate::pg::{Local, boundary, transaction};
 
 /// A procedure that is running, and whose entry has not been committed.
 struct Running {
@@ -36,7 +35,7 @@ fn take(function: *mut FmgrInfo) -> Option<Running> {
 
 pub fn returned(function: *mut FmgrInfo) {
     if let Some(call) = take(function).filter(|call| call.lost) {
-        call.entry.write();
+        transaction::with_snapshot(|| call.entry.write());
     }
 }
 
@@ -48,7 +47,7 @@ fn write_lost() {
     let lost: Vec<_> = RUNNING.with_borrow_mut(|running| {
         running.iter_mut().filter_map(|call| std::mem::take(&mut call.lost).then(|| call.entry.clone())).collect()
     });
-    lost.iter().for_each(|entry| entry.write());
+    lost.iter().for_each(|entry| transaction::with_snapshot(|| entry.write()));
 }
 
 unsafe extern "C-unwind" fn transaction_ends(event: XactEvent::Type, _: *mut c_void) {

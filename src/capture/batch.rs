@@ -87,7 +87,7 @@ pub fn order_by_commit() {
             if let Some(tables) = PROGRESS.get().is_ordered_by_commit.then(Tables::find).flatten() {
                 let Progress { tx_ts, command, .. } = PROGRESS.get();
                 let block = Block { order: order(i64::MAX), ts: tx_ts, command: command.into(), ..Block::default() };
-                worker::captured_in(block.insert(&tables).block);
+                worker::captured_in(transaction::with_snapshot(|| block.insert(&tables)).block);
             }
         });
         IS_LISTENING.set(true);

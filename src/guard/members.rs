@@ -56,7 +56,8 @@ fn check(access: &Access, ours: Ours) {
         refuse_change(NamespaceRelationId, ours.schema);
     }
     // Each look-up is a scan of a catalog. All our objects of these kinds are in our schema, and only ALTER moves one.
-    let is_told_by_schema = matches!(access.class, RelationRelationId | pg_sys::TypeRelationId | object::CONSTRAINT);
+    let is_told_by_schema =
+        matches!(access.class, pg_sys::RelationRelationId | pg_sys::TypeRelationId | object::CONSTRAINT);
     if schema == Some(ours.schema)
         || (access.verb == Verb::Alter && access.schema(Moment::Before) == Some(ours.schema))
         || (!is_told_by_schema && catalog::extension_of(access.class, access.object) == Some(ours.extension))

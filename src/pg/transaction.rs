@@ -67,7 +67,8 @@ pub fn on_end(callback: fn(bool)) {
     unsafe { pg_sys::RegisterXactCallback(Some(ended), callback as *mut _) }
 }
 
-/// Calls `callback` when a transaction is about to commit or be prepared, after its deferred triggers. It may write.
+/// Calls `callback` when a transaction is about to commit or be prepared, after its deferred triggers. It may write,
+/// inside [`with_snapshot`].
 pub fn before_commit(callback: fn()) {
     unsafe extern "C-unwind" fn ending(event: pg_sys::XactEvent::Type, callback: *mut std::ffi::c_void) {
         if matches!(event, pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT | pg_sys::XactEvent::XACT_EVENT_PRE_PREPARE) {
@@ -77,6 +78,12 @@ pub fn before_commit(callback: fn()) {
     }
     // SAFETY: `ending` has the signature that the server expects.
     unsafe { pg_sys::RegisterXactCallback(Some(ending), callback as *mut _) }
+}
+
+/// For a write between statements: a server built with assertions stops at a heap insert that has no snapshot.
+pub fn with_snapshot<T>(write: impl FnOnce() -> T) -> T {
+    let _snapshot = Snapshot::latest();
+    write()
 }
 
 /// Calls `callback` with each subtransaction that is rolled back. It must not raise.

@@ -55,7 +55,7 @@ impl Ledgers {
         let spare = self.databases.iter().zip(&self.ledgers).filter(|(owner, _)| is_spare(owner.load(SeqCst)));
         let (owner, ledger) =
             spare.min_by_key(|(_, ledger)| ledger.left_at.load(SeqCst)).expect("there are more ledgers than slots");
-        ledger.left_at.store(0, SeqCst);
+        ledger.forget_bearings();
         owner.store(database.to_u32(), SeqCst);
     }
 }
@@ -76,6 +76,10 @@ impl Ledger {
             remainders.extend((0..u64::BITS).filter(|bit| bits >> bit & 1 == 1).map(|bit| first + bit));
         }
         Marks::Some { modulus: MARKS, remainders }
+    }
+
+    pub fn forget_bearings(&self) {
+        self.left_at.store(0, SeqCst);
     }
 
     pub fn take_bearings(&self) -> Option<Bearings> {

@@ -67,6 +67,14 @@ pub fn wake_database_at_commit(database: Oid) {
     WAKES_OTHER.set(Some(database));
 }
 
+/// A new database may hold a copy of a trail, and may have the OID of one that was dropped.
+pub fn database_created(database: Oid) {
+    if let Some(ledger) = board().and_then(|board| board.ledgers.of(database)) {
+        ledger.forget_bearings();
+    }
+    wake_database_at_commit(database);
+}
+
 /// It neither waits nor raises.
 #[inline]
 pub fn transaction_ended(committed: bool) {

@@ -116,6 +116,8 @@ impl Table {
 
     /// Adds a row to a table that has no index. Logical decoding does not see it.
     pub fn insert(&self, values: &[Value]) -> Tid {
+        // SAFETY: reads process state.
+        debug_assert!(unsafe { pg_sys::HaveRegisteredOrActiveSnapshot() }, "a server with assertions would stop here");
         // SAFETY: the tuple is made for this table's descriptor.
         unsafe {
             let (heap, tuple) = (self.heap(), form_tuple((*self.0).rd_att, values));
