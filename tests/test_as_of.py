@@ -161,6 +161,8 @@ def test_before_the_rule(db):
 def test_while_nothing_was_recorded(db, stop, go_on, cause):
     db.audit()
     db.sql("INSERT INTO person VALUES (1, 'a')")
+    # A worker begins with a patrol, which would repair the triggers.
+    db.flush()
     before = now(db)
     db.sql(stop)
     db.sql("UPDATE person SET name = 'b'")
@@ -213,6 +215,7 @@ def test_between_two_breaks(db, change, cause):
 def test_the_time_before_tampering_was_found(db):
     db.audit()
     db.sql("INSERT INTO person VALUES (1, 'a')")
+    db.flush()
     db.sql("UPDATE pg_trigger SET tgenabled = 'D' WHERE tgrelid = 'person'::regclass")
     db.connect().sql("UPDATE person SET name = 'unseen'")
     then = now(db)

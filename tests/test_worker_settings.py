@@ -1,5 +1,7 @@
 """No setting of the server's, from its config file, a database or a role, stalls a worker or makes it fail."""
 
+import re
+
 import pytest
 
 from harness import assert_replays, check_chain, read_lines, wait_until
@@ -50,7 +52,8 @@ def test_a_worker_does_all_its_duties(db, folder, settings):
     db.set(checkpoint_interval="200ms")
     wait_until(lambda: db.one("SELECT pg_relation_size('audit.pending') < 50000"), "audit.pending to shrink", 20)
     assert db.status("db")["last_error"] is None
-    assert "WARNING" not in db.cluster.log()
+    # Autovacuum takes on the database's settings too, and warns of its own troubles.
+    assert not re.search(r"audit worker +WARNING", db.cluster.log())
 
 
 def test_a_worker_needs_no_conversion_to_the_client_encoding(db):
