@@ -1,6 +1,7 @@
 """A trail that moves to another server: by failover, point-in-time recovery or cloning."""
 
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
@@ -9,6 +10,7 @@ import psycopg
 import pytest
 
 from harness import assert_replays, check_chain, parse, wait_until
+from sandbox.process import run
 
 
 def shipping(new_cluster, endpoint, **conf):
@@ -40,8 +42,8 @@ def write_until_cut_off(writer, first, acknowledged):
 def test_a_synchronous_failover_under_load_continues_the_chain(new_cluster, endpoint, standby_is_cut_off):
     db = shipping(new_cluster, endpoint)
     primary = db.cluster
-    standby = primary.standby({"audit.node": "db2"})
-    primary.reload({"synchronous_standby_names": "*"})
+    standby = primary.standby({"audit.node": "db2", "cluster_name": "db2"})
+    primary.reload({"synchronous_standby_names": "db2"})
     wait_until(lambda: db.column("SELECT sync_state FROM pg_stat_replication") == ["sync"], "a synchronous standby")
     acknowledged = []
     with ThreadPoolExecutor() as pool:
@@ -143,3 +145,22 @@ def test_a_clone_beside_the_original_is_a_fork(new_cluster, endpoint):
     clone = from_backup(new_cluster, db)
     assert_forked(endpoint, write_more(db), clone.start().connect(db.name))
     assert db.events("resumed") == []
+
+
+@pytest.mark.parametrize("is_online", [True, False], ids=["base backup", "cold copy"])
+def test_a_backup_that_is_put_back_in_place_is_a_fork(new_cluster, endpoint, is_online):
+    db = shipping(new_cluster, endpoint)
+    cluster, backup = db.cluster, db.cluster.folder / "backup"
+    if is_online:
+        cluster.run("pg_basebackup", "-D", backup, "--checkpoint=fast", "--no-sync")
+    else:
+        cluster.stop()
+        run(["cp", "--archive", cluster.data, backup], cwd=cluster.folder)
+        cluster.start()
+        db.reconnect()
+    original = write_more(db)
+    assert db.events("resumed") == []
+    cluster.stop()
+    shutil.rmtree(cluster.data)
+    backup.rename(cluster.data)
+    assert_forked(endpoint, original, cluster.start().connect(db.name))

@@ -8,6 +8,7 @@ mod read;
 pub mod restore;
 
 use std::cell::Cell;
+use std::time::UNIX_EPOCH;
 
 use audit_entry::{GENESIS, hex};
 use pgrx::pg_sys;
@@ -136,9 +137,19 @@ pub fn place(node: &str) -> serde_json::Value {
         "timeline": process::timeline(),
         "database_oid": process::database().to_u32(),
         "node": node,
-        // A path may say more than the log's readers should know, and only a change of it matters.
-        "data_directory": hex(&Sha256::digest(process::data_directory())[..8]),
+        "data_directory": data_directory(),
     })
+}
+
+/// A digest, since a path may say more than the log's readers should know, and only a change matters.
+///
+/// A backup that is put back at the same path differs only in when its files were made, where the file system tells.
+/// The server writes `PG_VERSION` once.
+fn data_directory() -> String {
+    let path = process::data_directory();
+    let made = std::fs::metadata(format!("{path}/PG_VERSION")).and_then(|file| file.created());
+    let made = made.ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+    hex(&Sha256::new().chain_update(path).chain_update(made.as_nanos().to_be_bytes()).finalize()[..8])
 }
 
 /// A random UUID.
