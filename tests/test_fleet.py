@@ -1,6 +1,7 @@
 """Several servers ship into one real ClickHouse, by the very statements and URL that docs/scaling.md gives."""
 
 import re
+import shutil
 
 import pytest
 
@@ -15,6 +16,8 @@ AWKWARD = ["plain", 'a "quote", a \\ and a\ttab', "two\nlines\x01", "é😀", '"
 
 @pytest.fixture
 def clickhouse(folder):
+    if not shutil.which("clickhouse-server"):
+        pytest.skip("this system has no clickhouse-server")
     with ClickHouse(folder) as server:
         server.rows(CREATE)
         yield server
@@ -69,3 +72,23 @@ def test_one_query_finds_each_chains_gaps_and_a_replay_fills_them(new_cluster, c
         db.sql("SELECT audit_replay('http', %s)", int(first))
         db.flush()
     assert clickhouse.rows(GAPS) == []
+
+
+def test_a_missing_start_is_a_gap(new_cluster, clickhouse):
+    db = member(new_cluster, clickhouse, "db1")
+    db.flush()
+    lost = db.head()
+    clickhouse.rows("DROP TABLE audit")
+    clickhouse.rows(CREATE)
+    db.add_people()
+    db.flush()
+    assert [gap[1:] for gap in clickhouse.rows(GAPS)] == [["1", str(lost)]]
+
+
+def test_a_transaction_that_is_open_at_midnight_makes_no_gap_in_the_next_day(clickhouse):
+    # The entry's own time, and its transaction's. The third began before the second.
+    times = [("01", "01"), ("02", "02"), ("01", "02"), ("02", "02")]
+    for seq, (ts, tx_ts) in enumerate(times, start=1):
+        line = f'{{"seq":{seq},"ts":"2026-01-{ts}T","tx_ts":"2026-01-{tx_ts}T","chain":"c","hash":"{seq}"}}'
+        clickhouse.rows(f"INSERT INTO audit (line) VALUES ('{line}')")
+    assert clickhouse.rows(GAPS.replace("FROM audit", "FROM audit WHERE day >= '2026-01-02'")) == [["c", "1", "1"]]
