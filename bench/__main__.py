@@ -47,9 +47,9 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make bench BENCH=…", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all but search")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size and duration")
-    parser.add_argument("--pg", type=int, default=15, help="the server's major version")
+    parser.add_argument("--pg", type=int, choices=range(15, 19), default=15, help="the server's major version")
     parser.add_argument("--profile", choices=["release", "test"], default="release", help="the build to measure")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     if not 0 < options.scale <= 100:

@@ -22,12 +22,16 @@ def subscriber(new_cluster):
     return db
 
 
+def await_first_copy(subscriber):
+    copying = "SELECT count(*) FROM pg_subscription_rel WHERE srsubstate NOT IN ('s', 'r')"
+    wait_until(lambda: subscriber.one(copying) == 0, "the first copy")
+
+
 def subscribe(subscriber, publisher):
     subscriber.sql(
         "CREATE SUBSCRIPTION copy CONNECTION %s PUBLICATION everything", publisher.cluster.dsn(publisher.name)
     )
-    copying = "SELECT count(*) FROM pg_subscription_rel WHERE srsubstate NOT IN ('s', 'r')"
-    wait_until(lambda: subscriber.one(copying) == 0, "the first copy")
+    await_first_copy(subscriber)
 
 
 def catch_up(subscriber, publisher):
@@ -93,5 +97,7 @@ def test_a_subscriber_that_crashes_records_nothing_twice(publisher, subscriber):
             subscriber.cluster.crash()
     subscriber.cluster.start()
     subscriber.reconnect()
+    # The crash may have undone it, since a subscriber's commits do not wait for the disk.
+    await_first_copy(subscriber)
     catch_up(subscriber, publisher)
     assert [entry["res_id"] for entry in subscriber.entries()] == list(range(200))
