@@ -22,16 +22,12 @@ def subscriber(new_cluster):
     return db
 
 
-def await_first_copy(subscriber):
-    copying = "SELECT count(*) FROM pg_subscription_rel WHERE srsubstate NOT IN ('s', 'r')"
-    wait_until(lambda: subscriber.one(copying) == 0, "the first copy")
-
-
 def subscribe(subscriber, publisher):
     subscriber.sql(
         "CREATE SUBSCRIPTION copy CONNECTION %s PUBLICATION everything", publisher.cluster.dsn(publisher.name)
     )
-    await_first_copy(subscriber)
+    copying = "SELECT count(*) FROM pg_subscription_rel WHERE srsubstate NOT IN ('s', 'r')"
+    wait_until(lambda: subscriber.one(copying) == 0, "the first copy")
 
 
 def catch_up(subscriber, publisher):
@@ -90,6 +86,8 @@ def test_the_publishers_rules_settings_and_upkeep_stay_its_own(publisher, subscr
 
 def test_a_subscriber_that_crashes_records_nothing_twice(publisher, subscriber):
     subscribe(subscriber, publisher)
+    # PostgreSQL drops the slot of a table's first copy before the copy's end is on disk, and a crash there stalls it.
+    subscriber.sql("CHECKPOINT")
     for key in range(200):
         publisher.sql("INSERT INTO person VALUES (%s, 'a')", key)
         if key == 100:
@@ -97,7 +95,5 @@ def test_a_subscriber_that_crashes_records_nothing_twice(publisher, subscriber):
             subscriber.cluster.crash()
     subscriber.cluster.start()
     subscriber.reconnect()
-    # The crash may have undone it, since a subscriber's commits do not wait for the disk.
-    await_first_copy(subscriber)
     catch_up(subscriber, publisher)
     assert [entry["res_id"] for entry in subscriber.entries()] == list(range(200))
