@@ -1,15 +1,16 @@
 """Whether time, memory and storage stay in proportion. tests/test_volume.py has the same cases, small and untimed."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from statistics import median
+from statistics import mean, median
 
 from sandbox import PeakMemory, Server, private_memory, wait_until
 
 from .pgbench import pgbench
-from .report import at_least, at_most, figure, figures
-from .rig import FLOOR, OURS, Database, Rig
+from .report import at_least, at_most, figure, figures, ratios
+from .rig import FLOOR, NONE, OURS, Database, Rig, rotated
 from .sink import http_sink
 
 MB = 2**20
@@ -31,26 +32,36 @@ def fill(rows: int) -> str:
 
 def growth(rig: Rig) -> Iterator[str]:
     small, large = rig.scaled(500_000), 10 * rig.scaled(500_000)
-    seconds: dict[int, list[float]] = {small: [], large: []}
-    writer: dict[int, PeakMemory] = {}
-    worker: dict[int, PeakMemory] = {}
+    seconds: dict[tuple[str, int], list[float]] = defaultdict(list)
+    writer: dict[int, int] = defaultdict(int)
+    worker: dict[int, int] = defaultdict(int)
+
+    def run(server: Server, auditor: str, rows: int) -> float:
+        with counter(rig, server, auditor) as db:
+            if auditor == NONE:
+                return db.timed(fill(rows))
+            with PeakMemory(db.conn.info.backend_pid) as writing, PeakMemory(db.worker()) as sealing:
+                taken = db.timed(fill(rows)) + db.flush()
+        writer[rows], worker[rows] = max(writer[rows], writing.bytes), max(worker[rows], sealing.bytes)
+        return taken
+
     with rig.server() as server:
-        for rows in (small, large, small, small):
-            with (
-                counter(rig, server) as db,
-                PeakMemory(db.conn.info.backend_pid) as writer[rows],
-                PeakMemory(db.worker()) as worker[rows],
-            ):
-                seconds[rows].append(db.timed(fill(rows)) + db.flush())
+        for turn in range(5):
+            for auditor in rotated([OURS, NONE], turn):
+                # Small ones on both sides of the large one, so that a drift of the machine's speed cancels out.
+                times = [run(server, auditor, rows) for rows in (small, small, large, small, small)]
+                seconds[auditor, large].append(times.pop(2))
+                seconds[auditor, small].append(mean(times))
         with counter(rig, server, FLOOR) as db, PeakMemory(db.conn.info.backend_pid) as floor:
             db.sql(fill(large))
     yield figures(
         "One large statement, until it is sealed",
-        *(figure(f"{rows:,} rows, s", seconds[rows]) for rows in seconds),
-        at_most("growth of the time", [median(seconds[large]) / median(seconds[small])], 12),
-        figure(f"the worker's private memory for {small:,} rows, MB", [worker[small].bytes / MB]),
-        at_most(f"for {large:,} rows, MB", [worker[large].bytes / MB], 128),
-        at_most("the writer's, above that with an empty trigger, MB", [(writer[large].bytes - floor.bytes) / MB], 32),
+        *(figure(f"{rows:,} rows, s", seconds[OURS, rows]) for rows in (small, large)),
+        at_most("growth of the time", ratios(seconds[OURS, large], seconds[OURS, small]), 12),
+        figure("the same with no auditing", ratios(seconds[NONE, large], seconds[NONE, small])),
+        figure(f"the worker's private memory for {small:,} rows, MB", [worker[small] / MB]),
+        at_most(f"for {large:,} rows, MB", [worker[large] / MB], 128),
+        at_most("the writer's, above that with an empty trigger, MB", [(writer[large] - floor.bytes) / MB], 32),
     )
 
 
