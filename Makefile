@@ -37,10 +37,10 @@ test:
 	scripts/build test $(SERVER)
 ifeq ($(TESTS),)
 	cargo test --locked --workspace --exclude audit
-# The run on 15 has the test of pg_upgrade, which needs a build for 18 too.
+# The run on 15 has the test of pg_upgrade, which needs a build for 18 too, and is skipped where 18 cannot be had.
 ifeq ($(PG),15)
-	scripts/setup server 18
-	scripts/build test "$$(scripts/pg-config 18)"
+	if command -v micromamba >/dev/null; then scripts/setup server 18; fi
+	newest=$$(scripts/pg-config 18); if [ -x "$$newest" ]; then scripts/build test "$$newest"; fi
 endif
 endif
 	$(PYTEST) $(TESTS)

@@ -1,8 +1,11 @@
 """A real pg_upgrade, from the oldest supported version to the newest."""
 
+import shutil
+
 import pytest
 
 from harness.sample import Sample
+from sandbox import pg_config_of
 
 
 def drop_column_versions_unknown_to(newest, old):
@@ -17,6 +20,8 @@ def drop_column_versions_unknown_to(newest, old):
 def test_pg_upgrade_from_15_to_18_keeps_the_trail(installation, installation_of, new_cluster, folder):
     if installation.major != 15:
         pytest.skip("the upgrade is part of the run on 15")
+    if not shutil.which("micromamba") and not shutil.which(pg_config_of(18)):
+        pytest.skip("there is no PostgreSQL 18, and no micromamba to install it")
     conf = {"audit.mandatory_models": "public.member"}
     old = new_cluster(conf=conf)
     old.psql("CREATE EXTENSION audit; CREATE TABLE member (id int PRIMARY KEY); INSERT INTO member VALUES (1)")

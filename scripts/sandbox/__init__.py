@@ -7,7 +7,7 @@ under root the servers run as `nobody`.
         print(server.start().psql("CREATE EXTENSION audit"))
 """
 
-from .installation import CHECKOUT, Installation
+from .installation import CHECKOUT, Installation, pg_config_of
 from .memory import PeakMemory, private_memory
 from .process import free_port, give_to_server, spawn, wait_until
 from .server import Server
@@ -19,6 +19,7 @@ __all__ = [
     "Server",
     "free_port",
     "give_to_server",
+    "pg_config_of",
     "private_memory",
     "spawn",
     "wait_until",

@@ -11,24 +11,29 @@ from typing import Literal, Self
 from .process import give_to_server, run
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+_FOLDERS = ("--bindir", "--pkglibdir", "--sharedir")
 
 
 def _output(*arguments: str | Path) -> str:
     return subprocess.run(arguments, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
 
 
-class Installation:
-    """The server finds its folders relative to its program, so a copy that keeps their paths under a new root works.
+def pg_config_of(major: int) -> str:
+    """Where that version's pg_config is, or will be once it is installed."""
+    return _output(CHECKOUT / "scripts" / "pg-config", str(major))
 
-    `root` holds the copy and everything that is made from it; `close` removes it. With AUDIT_TEST_NO_BUILD set, the
-    last build is staged as it is.
+
+class Installation:
+    """`root` holds the copy and everything that is made from it; `close` removes it.
+
+    With AUDIT_TEST_NO_BUILD set, the last build is staged as it is.
     """
 
     def __init__(self, major: int, profile: Literal["release", "test"]) -> None:
         scripts = CHECKOUT / "scripts"
         subprocess.run([scripts / "setup", "server", str(major)], check=True)
         self.major = major
-        self.pg_config = _output(scripts / "pg-config", str(major))
+        self.pg_config = pg_config_of(major)
         if not os.environ.get("AUDIT_TEST_NO_BUILD"):
             subprocess.run([scripts / "build", profile, self.pg_config], check=True)
 
@@ -36,20 +41,33 @@ class Installation:
         self.root = Path(tempfile.mkdtemp(prefix="audit-", dir="/tmp"))
         try:
             self.root.chmod(0o755)
-            self.bindir, self.libdir, self.sharedir = (
-                self._copy(Path(_output(self.pg_config, option)))
-                for option in ("--bindir", "--pkglibdir", "--sharedir")
-            )
-            # A server from a Python wheel keeps the libraries that it links beside its package.
-            for libraries in Path(_output(self.pg_config, "--bindir")).glob("../../../*.libs"):
-                self._copy(libraries.resolve())
-            subprocess.run([scripts / "install", profile, self.pg_config, self.root / "server"], check=True)
+            folders = [Path(_output(self.pg_config, option)) for option in _FOLDERS]
+            if (folders[0].parent / "conda-meta").is_dir():
+                pg_config = self._clone(folders[0].parent) / "bin" / "pg_config"
+                self.bindir, self.libdir, self.sharedir = (Path(_output(pg_config, option)) for option in _FOLDERS)
+                subprocess.run([scripts / "install", profile, pg_config], check=True)
+            else:
+                self.bindir, self.libdir, self.sharedir = map(self._copy, folders)
+                subprocess.run([scripts / "install", profile, self.pg_config, self.root / "server"], check=True)
             subprocess.run(["chmod", "-R", "a+rX", self.root], check=True)
         except BaseException:
             self.close()
             raise
 
+    def _clone(self, prefix: Path) -> Path:
+        """conda-forge's server has its folders written into its programs, so micromamba has to make the copy."""
+        clone = self.root / "server"
+        options = ["--quiet", "--yes", "--always-copy", "--root-prefix", str(CHECKOUT / ".venv" / "conda")]
+        subprocess.run(
+            ["micromamba", "create", *options, "--clone", prefix, "--prefix", clone],
+            check=True,
+            # Or the copy would stay on the user's list of environments.
+            env={**os.environ, "HOME": str(self.root)},
+        )
+        return clone
+
     def _copy(self, folder: Path) -> Path:
+        """The server finds its folders relative to its program, so a copy keeps their paths under a new root."""
         copy = self.root / "server" / folder.relative_to("/")
         unwanted = shutil.ignore_patterns("bitcode", "man", "*.a", "audit--*")
         shutil.copytree(folder, copy, ignore=unwanted, ignore_dangling_symlinks=True, dirs_exist_ok=True)
