@@ -11,11 +11,14 @@ from typing import Literal, Self
 from .process import give_to_server, run
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-_FOLDERS = ("--bindir", "--pkglibdir", "--sharedir")
 
 
 def _output(*arguments: str | Path) -> str:
     return subprocess.run(arguments, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def _folders(pg_config: str | Path) -> list[Path]:
+    return [Path(_output(pg_config, option)) for option in ("--bindir", "--pkglibdir", "--sharedir")]
 
 
 def pg_config_of(major: int) -> str:
@@ -41,13 +44,13 @@ class Installation:
         self.root = Path(tempfile.mkdtemp(prefix="audit-", dir="/tmp"))
         try:
             self.root.chmod(0o755)
-            folders = [Path(_output(self.pg_config, option)) for option in _FOLDERS]
-            if (folders[0].parent / "conda-meta").is_dir():
-                pg_config = self._clone(folders[0].parent) / "bin" / "pg_config"
-                self.bindir, self.libdir, self.sharedir = (Path(_output(pg_config, option)) for option in _FOLDERS)
+            prefix = Path(_output(self.pg_config, "--bindir")).parent
+            if (prefix / "conda-meta").is_dir():
+                pg_config = self._clone(prefix) / "bin" / "pg_config"
+                self.bindir, self.libdir, self.sharedir = _folders(pg_config)
                 subprocess.run([scripts / "install", profile, pg_config], check=True)
             else:
-                self.bindir, self.libdir, self.sharedir = map(self._copy, folders)
+                self.bindir, self.libdir, self.sharedir = map(self._copy, _folders(self.pg_config))
                 subprocess.run([scripts / "install", profile, self.pg_config, self.root / "server"], check=True)
             subprocess.run(["chmod", "-R", "a+rX", self.root], check=True)
         except BaseException:
