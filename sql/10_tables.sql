@@ -169,6 +169,9 @@ COMMENT ON COLUMN audit.rule.model IS 'The table''s last name.';
 COMMENT ON COLUMN audit.rule.shape IS 'The table''s definition as last seen, which tells what a DDL command changed.';
 COMMENT ON COLUMN audit.rule.listed_as IS 'The item of mandatory_models that the table was found under.';
 
+CREATE TABLE audit.suspended (table_id integer PRIMARY KEY, state text NOT NULL);
+COMMENT ON TABLE audit.suspended IS 'The rules that gave way when their table was attached, and the state to resume in.';
+
 SELECT pg_catalog.pg_extension_config_dump('audit.trail', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.head', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.pending', '');
@@ -177,4 +180,5 @@ SELECT pg_catalog.pg_extension_config_dump('audit.cursor', '');
 -- Leave to destroy one trail is no leave to destroy its copy.
 SELECT pg_catalog.pg_extension_config_dump('audit.setting', $$WHERE name <> 'allow_drop'$$);
 SELECT pg_catalog.pg_extension_config_dump('audit.rule', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.suspended', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.table_id', '');

@@ -1,9 +1,11 @@
 -- What the library gives to the SQL in this folder.
 --
 -- A public function declared AS 'MODULE_PATHNAME', 'audit_manage' checks that its caller is an audit_manager, and
--- passes its arguments to the function in this schema that has its name without "audit_". That one runs as a
--- superuser, with a safe search_path and with the permit, which lets it write the trail's tables. Event triggers and
--- the worker call their SQL in the same way.
+-- passes its arguments to the function in this schema that has its name without "audit_". That one runs with the
+-- permit, as does the SQL that event triggers and the worker call. src/permit.rs says what it may do.
+--
+-- A plan that was made for a reader may be used again with the permit. So no function's text may depend on a setting:
+-- a string with a backslash is an E string.
 
 CREATE FUNCTION audit.capture() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'audit_capture';
 COMMENT ON FUNCTION audit.capture IS 'The function of the triggers audit_capture and audit_truncate.';

@@ -1,10 +1,7 @@
 -- Rules in a copy of the database, whose tables may have other OIDs, or be missing. src/trail/restore.rs says when
 -- these functions run.
 
-CREATE FUNCTION audit.home() RETURNS text STABLE LANGUAGE sql AS $$
-    SELECT concat_ws('/', system_identifier, d.oid, (SELECT min(id) FROM ONLY audit.site))
-    FROM pg_control_system(), pg_database d WHERE datname = current_database()
-$$ SECURITY DEFINER SET search_path = pg_catalog, pg_temp;
+CREATE FUNCTION audit.home() RETURNS text STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_home';
 COMMENT ON FUNCTION audit.home IS 'Differs in any copy of the database that may number its objects differently.';
 
 CREATE VIEW audit.located AS
@@ -15,6 +12,10 @@ SELECT table_id, CASE WHEN shape ->> 'home' = (SELECT audit.home()) THEN tbl ELS
     state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter, model, shape, listed_as
 FROM ONLY audit.rule;
 COMMENT ON VIEW audit.located IS 'audit.rule with the table that each row stands for here, also before audit.rebase.';
+
+CREATE VIEW audit.last_rules AS
+SELECT table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, listed_as FROM audit.located;
+COMMENT ON VIEW audit.last_rules IS 'What each table''s rule records, removed rules included.';
 
 CREATE FUNCTION audit.table_without_triggers() RETURNS text STABLE LANGUAGE sql AS $$
     SELECT r.model
@@ -29,17 +30,11 @@ COMMENT ON FUNCTION audit.table_without_triggers IS
     'A table of a copy that lacks a trigger of ours that the original had.';
 
 CREATE FUNCTION audit.keep_triggers(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    name name;
 BEGIN
     PERFORM audit.put_up_guards() FROM pg_class WHERE oid = tbl AND relnamespace = 'audit'::regnamespace;
-    FOR name IN
-        SELECT tgname FROM pg_trigger
-        WHERE tgrelid = tbl AND tgenabled <> 'A'
-            AND tgfoid IN ('audit.capture'::regproc, 'audit.function_rule_changed'::regproc)
-    LOOP
-        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', tbl, name);
-    END LOOP;
+    PERFORM audit.enable_trigger(oid) FROM pg_trigger
+    WHERE tgrelid = ANY (ARRAY(SELECT audit.tree(tbl))) AND tgenabled <> 'A'
+        AND tgfoid IN ('audit.capture'::regproc, 'audit.function_rule_changed'::regproc);
 END $$;
 COMMENT ON FUNCTION audit.keep_triggers IS 'Exempts our triggers from a restore''s DISABLE or ENABLE TRIGGER ALL.';
 
@@ -53,20 +48,20 @@ COMMENT ON FUNCTION audit.rebase_rule IS 'Takes a table''s shape as it is, and w
 
 CREATE FUNCTION audit.rebase() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    -- All give up their OIDs first, since one's old number may be another's new one.
-    rules audit.rule[] := audit.latest(NULL::audit.rule[], $query$
-        WITH freed AS (
-            UPDATE ONLY audit.rule r SET tbl = NULL WHERE tbl IS NOT NULL AND shape ->> 'home' <> $1 RETURNING r
-        )
-        SELECT ARRAY(SELECT r FROM freed ORDER BY (r).state = 'removed', (r).table_id)
-    $query$, audit.home());
+    rules audit.rule[];
     rule audit.rule;
 BEGIN
+    -- All give up their OIDs first, since one's old number may be another's new one.
+    WITH freed AS (
+        UPDATE ONLY audit.rule r SET tbl = NULL
+        WHERE tbl IS NOT NULL AND shape ->> 'home' <> (SELECT audit.home()) RETURNING r
+    )
+    SELECT ARRAY(SELECT r FROM freed ORDER BY (r).state = 'removed', (r).table_id) INTO rules;
     FOREACH rule IN ARRAY rules LOOP
-        rule.tbl := audit.latest(NULL::oid, $query$
-            SELECT tbl::oid FROM audit.located here
-            WHERE table_id = $1 AND NOT EXISTS (SELECT FROM ONLY audit.rule r WHERE r.tbl = here.tbl)
-        $query$, rule.table_id);
+        rule.tbl := (
+            SELECT tbl FROM audit.located here
+            WHERE table_id = rule.table_id AND NOT EXISTS (SELECT FROM ONLY audit.rule r WHERE r.tbl = here.tbl)
+        );
         IF rule.tbl IS NULL AND rule.state <> 'removed' THEN
             PERFORM audit.begin_trail();
             PERFORM audit.emit(

@@ -71,6 +71,7 @@ BEGIN
             HINT = 'Give each child a rule of its own.';
     END IF;
     PERFORM audit.warn_of_derived(rule);
+    PERFORM audit.warn_of_foreign(ARRAY(SELECT audit.tree(tbl)));
     RETURN audit.put_rule(rule);
 END $$;
 COMMENT ON FUNCTION audit.add_rule IS 'The body of audit_add_rule.';
@@ -98,6 +99,19 @@ BEGIN
     END LOOP;
 END $$;
 COMMENT ON FUNCTION audit.warn_of_derived IS 'Warns of each recorded column that is generated from a masked one.';
+
+CREATE FUNCTION audit.warn_of_foreign(partitions oid[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    part regclass;
+BEGIN
+    FOR part IN SELECT oid FROM pg_class WHERE oid = ANY (partitions) AND relkind = 'f' ORDER BY oid LOOP
+        RAISE WARNING USING
+            MESSAGE = format('partition "%s" is a foreign table', part),
+            DETAIL = 'Only what this database writes to it is recorded, and its table can have no snapshot.',
+            HINT = 'Audit its rows where they are stored.';
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION audit.warn_of_foreign IS 'Warns of each of these partitions whose rows are stored elsewhere.';
 
 CREATE FUNCTION audit.remove_rule(tbl regclass) RETURNS void LANGUAGE sql AS $$
     SELECT audit.switch_rule(tbl, 'removed')
@@ -131,7 +145,7 @@ COMMENT ON FUNCTION audit.switch_rule IS 'Gives a rule another state.';
 
 CREATE FUNCTION audit.open_rule(tbl regclass) RETURNS audit.rule LANGUAGE plpgsql AS $$
 DECLARE
-    obstacle text := audit.latest(NULL::text, 'SELECT audit.obstacle($1)', tbl);
+    obstacle text := audit.obstacle(tbl);
 BEGIN
     IF tbl IS NULL THEN
         RAISE null_value_not_allowed USING MESSAGE = 'the table must not be null', HINT = 'Pass the name of a table.';
@@ -223,8 +237,8 @@ CREATE FUNCTION audit.inheritance_note(tbl regclass) RETURNS text STABLE LANGUAG
         || string_agg(format('%s.%I', relnamespace::regnamespace, relname), ', ' ORDER BY relname)
     FROM pg_catalog.pg_inherits JOIN pg_catalog.pg_class c ON c.oid = inhrelid
     WHERE inhparent = $1 AND NOT relispartition
-        AND NOT EXISTS (SELECT FROM audit.located r WHERE r.tbl = inhrelid AND state <> 'removed')
-$$ SECURITY DEFINER SET search_path = pg_catalog, pg_temp;
+        AND NOT EXISTS (SELECT FROM audit.last_rules r WHERE r.tbl = inhrelid AND state <> 'removed')
+$$ SET search_path = pg_catalog, pg_temp;
 COMMENT ON FUNCTION audit.inheritance_note IS 'Names the children of a table whose rows no rule records, or is NULL.';
 
 CREATE VIEW audit.rules AS

@@ -1,22 +1,16 @@
 -- Reading and writing the rows of audit.rule.
---
--- A transaction's snapshot may be older than a rule or than the catalog, so all that reads or writes either goes
--- through audit.latest. The STABLE functions that it calls share its snapshot.
 
 CREATE FUNCTION audit.rule_of(tbl regclass) RETURNS audit.rule LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::audit.rule, 'SELECT r FROM ONLY audit.rule r WHERE tbl = $1', tbl)
+    SELECT r FROM ONLY audit.rule r WHERE r.tbl = $1
 $$;
 COMMENT ON FUNCTION audit.rule_of IS 'A table''s row of audit.rule, in any state, or NULL.';
 
 CREATE FUNCTION audit.ruled_relatives(tbl regclass) RETURNS regclass[] LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::regclass[], $query$
-        SELECT ARRAY(
-            SELECT tbl::regclass FROM ONLY audit.rule
-            WHERE tbl = ANY (ARRAY(SELECT pg_partition_ancestors($1) UNION SELECT audit.tree($1)))
-                AND tbl <> $1 AND state <> 'removed'
-            ORDER BY table_id
-        )
-    $query$, tbl)
+    SELECT ARRAY(
+        SELECT r.tbl::regclass FROM ONLY audit.rule r
+        WHERE r.tbl = ANY (audit.lineage($1) || ARRAY(SELECT audit.tree($1))) AND r.tbl <> $1 AND state <> 'removed'
+        ORDER BY table_id
+    )
 $$;
 COMMENT ON FUNCTION audit.ruled_relatives IS 'The tables above and below one in its partition tree that have a rule.';
 
@@ -41,14 +35,11 @@ COMMENT ON FUNCTION audit.lock_rule IS 'Locks a table against writers. Returns i
 
 CREATE FUNCTION audit.store_rule(rule audit.rule) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM audit.latest(NULL::integer, $query$
-        INSERT INTO audit.rule SELECT ($1).* ON CONFLICT (table_id) DO UPDATE
-        SET (
-            table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter,
-            model, shape, listed_as
-        ) = ROW (excluded.*)
-        RETURNING table_id
-    $query$, rule);
+    INSERT INTO audit.rule SELECT ($1).* ON CONFLICT (table_id) DO UPDATE
+    SET (
+        table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter,
+        model, shape, listed_as
+    ) = ROW (excluded.*);
     PERFORM audit.invalidate(rule.tbl);
 END $$;
 COMMENT ON FUNCTION audit.store_rule IS 'Writes a row of audit.rule, and no entry.';
@@ -68,7 +59,7 @@ BEGIN
             SELECT audit.tree(tbl)
             UNION ALL
             -- To open a table above it that we have not locked yet could be a deadlock.
-            SELECT relid FROM pg_partition_ancestors(tbl)
+            SELECT relid FROM unnest(audit.lineage(tbl)) relid
             WHERE CASE WHEN relid <> tbl THEN relid IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid()) END
             OFFSET 0
         ) relatives (part)
@@ -89,15 +80,17 @@ BEGIN
     PERFORM audit.begin_trail();
     -- setval can turn the sequence back, which must not hand one table another's rule.
     WHILE rule.table_id IS NULL LOOP
-        rule.table_id := audit.latest(NULL::integer, $query$
-            SELECT $1 WHERE NOT EXISTS (SELECT FROM ONLY audit.rule WHERE table_id = $1)
-        $query$, nextval('audit.table_id')::integer);
+        rule.table_id := (
+            SELECT id FROM nextval('audit.table_id') id
+            WHERE NOT EXISTS (SELECT FROM ONLY audit.rule r WHERE r.table_id = id)
+        );
     END LOOP;
     IF new_values IS NULL THEN
         PERFORM audit.drop_triggers(rule.tbl);
         rule.listed_as := NULL;
     ELSE
         PERFORM audit.repair_triggers(rule.tbl);
+        DELETE FROM ONLY audit.suspended WHERE table_id = rule.table_id;
     END IF;
     rule.shape := audit.shape_of(rule.tbl);
     PERFORM audit.store_rule(rule);

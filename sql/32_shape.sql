@@ -5,6 +5,7 @@
 --   key, key_numbers      the primary key's columns
 --   key_id                its constraint
 --   partitions            {oid: name}, at any depth
+--   detaching             those whose concurrent detach has begun; absent if there are none
 --   triggers              {"oid/name": state}, of the table and its partitions
 --   labels                {id: {type, label}}: the enum labels and composite fields that can appear in a value
 --   oids                  every object whose change can alter the shape
@@ -27,6 +28,22 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.tree IS 'A table and all its partitions, each after its parent.';
 
+-- pg_partition_ancestors stops at a partition that is being detached, which still has the triggers of its parent.
+CREATE FUNCTION audit.lineage(tbl regclass) RETURNS regclass[] STABLE LANGUAGE plpgsql AS $$
+DECLARE
+    line regclass[] := '{}';
+BEGIN
+    WHILE tbl IS NOT NULL LOOP
+        line := line || tbl;
+        tbl := (
+            SELECT inhparent FROM pg_inherits
+            WHERE inhrelid = tbl AND (SELECT relispartition FROM pg_class WHERE oid = tbl)
+        );
+    END LOOP;
+    RETURN line;
+END $$;
+COMMENT ON FUNCTION audit.lineage IS 'A table, the one that it is a partition of, and so on.';
+
 CREATE FUNCTION audit.inner_types(types oid[]) RETURNS oid[] STABLE LANGUAGE plpgsql AS $$
 DECLARE
     found_types oid[] := '{}';
@@ -48,7 +65,7 @@ END $$;
 COMMENT ON FUNCTION audit.inner_types IS 'The user-defined types among these, and all that they are made of.';
 
 -- Planning this costs more than running it, and the catalog's statistics are stale in the middle of a migration.
-CREATE FUNCTION audit.read_shape(tbl regclass) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.shape_of(tbl regclass) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
 DECLARE
     tree oid[] := ARRAY(SELECT audit.tree(tbl));
     types oid[] := audit.inner_types(ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = tbl));
@@ -89,17 +106,15 @@ BEGIN
                 SELECT unnest(array_remove(ARRAY[t.oid, typrelid], 0)) FROM pg_type t WHERE t.oid = ANY (types)
                 ORDER BY 1
             )::text[]
+        ) || (
+            SELECT jsonb_strip_nulls(jsonb_build_object('detaching', jsonb_agg(part::oid::text ORDER BY part)))
+            FROM pg_inherits, audit.tree(inhrelid) part WHERE inhparent = ANY (tree) AND inhdetachpending
         )
         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         LEFT JOIN pg_constraint ON conrelid = c.oid AND contype = 'p'
         WHERE c.oid = tbl
     );
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off;
-COMMENT ON FUNCTION audit.read_shape IS 'A table''s shape in the caller''s snapshot, or NULL if it is gone.';
-
-CREATE FUNCTION audit.shape_of(tbl regclass) RETURNS jsonb LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::jsonb, 'SELECT audit.read_shape($1)', tbl)
-$$;
 COMMENT ON FUNCTION audit.shape_of IS 'A table''s shape now, or NULL if it is gone.';
 
 CREATE FUNCTION audit.shape_columns(shape jsonb) RETURNS TABLE (number integer, name text, type text, type_id text)
@@ -117,6 +132,13 @@ BEGIN
         WITH columns AS (
             SELECT number, o.name AS old_name, n.name, o.type AS old_type, n.type, o.type_id <> n.type_id AS retyped
             FROM audit.shape_columns(was) o FULL JOIN audit.shape_columns(shape) n USING (number)
+        ), labels AS (
+            SELECT coalesce(n.value, o.value) ->> 'type' AS type, o.value -> 'label' AS old, n.value -> 'label' AS new
+            FROM jsonb_each(was -> 'labels') o FULL JOIN jsonb_each(shape -> 'labels') n USING (key),
+                split_part(key, '/', 1) composite
+            -- A new label of an enum changes no value, and nor do the fields of a type that came or went with a column.
+            WHERE o.value -> 'label' <> n.value -> 'label'
+                OR (o.value IS NULL OR n.value IS NULL) AND was -> 'oids' ? composite AND shape -> 'oids' ? composite
         )
         SELECT change FROM (
             SELECT 1, 0, jsonb_build_object('change', 'rename_table', 'from', was -> 'model', 'to', shape -> 'model')
@@ -149,6 +171,7 @@ BEGIN
             )
             FROM jsonb_each(was -> 'partitions') o FULL JOIN jsonb_each(shape -> 'partitions') n USING (key)
             WHERE o.value IS NULL OR n.value IS NULL
+                OR shape -> 'detaching' ? key AND (was -> 'detaching' ? key) IS NOT TRUE
             UNION ALL
             SELECT 7, 1, jsonb_build_object('change', 'rename_partition', 'from', o.value, 'to', n.value)
             FROM jsonb_each(was -> 'partitions') o JOIN jsonb_each(shape -> 'partitions') n USING (key)
@@ -164,21 +187,19 @@ BEGIN
             -- A partition that came or went took its triggers along.
             WHERE o.value IS DISTINCT FROM n.value AND (was -> 'partitions' ? owner) = (shape -> 'partitions' ? owner)
             UNION ALL
-            SELECT 9, 0, jsonb_build_object(
-                'change', 'rename_value', 'type', n.value -> 'type',
-                'from', o.value -> 'label', 'to', n.value -> 'label'
-            )
-            FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
-            WHERE o.value -> 'label' <> n.value -> 'label'
+            SELECT 9, 0, jsonb_build_object('type', type) || CASE
+                WHEN old IS NULL THEN jsonb_build_object('change', 'add_attribute', 'attribute', new)
+                WHEN new IS NULL THEN jsonb_build_object('change', 'drop_attribute', 'attribute', old)
+                ELSE jsonb_build_object('change', 'rename_value', 'from', old, 'to', new)
+            END
+            FROM labels
             UNION ALL
             -- A key is spelled with the labels of its types.
-            SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb
-            FROM jsonb_each(was -> 'labels') o JOIN jsonb_each(shape -> 'labels') n USING (key)
-            WHERE CASE WHEN o.value -> 'label' <> n.value -> 'label' THEN n.value ->> 'type' = ANY (
-                audit.inner_types(ARRAY(
-                    SELECT split_part(type_id, '/', 1)::oid FROM audit.shape_columns(shape) WHERE shape -> 'key' ? name
-                ))::regtype[]::text[]
-            ) END
+            SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb FROM labels
+            WHERE type = ANY (ARRAY(
+                SELECT unnest(audit.inner_types(array_agg(split_part(type_id, '/', 1)::oid)))::regtype::text
+                FROM audit.shape_columns(shape) WHERE shape -> 'key' ? name
+            ))
         ) changes (kind, place, change)
         ORDER BY kind, place, change
     ));

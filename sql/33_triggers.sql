@@ -28,14 +28,12 @@ $$;
 COMMENT ON FUNCTION audit.triggers IS 'The state of the triggers that tables have, and of those that they should have.';
 
 CREATE FUNCTION audit.faulty_triggers(tbl regclass) RETURNS jsonb LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::jsonb, $query$
-        SELECT coalesce(jsonb_agg(
-            jsonb_build_object('table', tbl, 'trigger', name, 'state', state)
-            ORDER BY array_position(tree, tbl::oid), name
-        ), '[]')
-        FROM (SELECT ARRAY(SELECT audit.tree($1))::oid[] AS tree OFFSET 0) tree, audit.triggers(tree)
-        WHERE ours AND state <> 'always'
-    $query$, tbl)
+    SELECT coalesce(jsonb_agg(
+        jsonb_build_object('table', t.tbl, 'trigger', name, 'state', state)
+        ORDER BY array_position(tree, t.tbl::oid), name
+    ), '[]')
+    FROM (SELECT ARRAY(SELECT audit.tree($1))::oid[] AS tree OFFSET 0) tree, audit.triggers(tree) t
+    WHERE ours AND state <> 'always'
 $$;
 COMMENT ON FUNCTION audit.faulty_triggers IS 'Our triggers in a partition tree that do not always fire, parents first.';
 
@@ -49,14 +47,18 @@ DECLARE
     faults jsonb := audit.faulty_triggers(tbl);
 BEGIN
     -- A constraint trigger that has taken one of our names cannot be replaced.
-    PERFORM audit.drop_trigger(unnest(audit.latest(NULL::oid[], $query$
-        SELECT ARRAY(
-            SELECT t.oid FROM audit.tree($1) part JOIN pg_trigger t ON tgrelid = part
-            WHERE tgname IN ('audit_capture', 'audit_truncate') AND tgconstraint <> 0 AND tgparentid = 0
-        )
-    $query$, tbl)));
+    PERFORM audit.drop_trigger(t.oid) FROM audit.tree(tbl) part JOIN pg_trigger t ON tgrelid = part
+    WHERE tgname IN ('audit_capture', 'audit_truncate') AND tgconstraint <> 0 AND tgparentid = 0;
     IF faults @> '[{"trigger": "audit_capture"}]' THEN
         PERFORM audit.arm(tbl, 'audit_capture');
+        -- The server passes over a partition that is being detached.
+        PERFORM audit.arm(inhrelid, 'audit_capture')
+        FROM audit.tree(tbl) part JOIN pg_inherits ON inhparent = part AND inhdetachpending
+        WHERE NOT EXISTS (
+            SELECT FROM pg_trigger WHERE (tgrelid, tgname) = (inhrelid, 'audit_capture') AND tgparentid <> 0
+        );
+        PERFORM audit.enable_trigger(t.oid) FROM audit.tree(tbl) part JOIN pg_trigger t ON tgrelid = part
+        WHERE tgname = 'audit_capture' AND tgenabled <> 'A';
     END IF;
     PERFORM audit.arm((fault ->> 'table')::regclass, 'audit_truncate')
     FROM jsonb_array_elements(faults) fault WHERE fault ->> 'trigger' = 'audit_truncate';
@@ -65,11 +67,7 @@ COMMENT ON FUNCTION audit.repair_triggers IS 'Gives a table and its partitions o
 
 CREATE FUNCTION audit.drop_triggers(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM audit.drop_trigger(trigger) FROM unnest(audit.latest(NULL::oid[], $query$
-        SELECT ARRAY(
-            SELECT t.oid FROM audit.tree($1) part JOIN pg_trigger t ON tgrelid = part
-            WHERE tgfoid = 'audit.capture()'::regprocedure AND tgparentid = 0
-        )
-    $query$, tbl)) trigger;
+    PERFORM audit.drop_trigger(t.oid) FROM audit.tree(tbl) part JOIN pg_trigger t ON tgrelid = part
+    WHERE tgfoid = 'audit.capture()'::regprocedure AND tgparentid = 0;
 END $$;
 COMMENT ON FUNCTION audit.drop_triggers IS 'Takes our triggers off a table and its partitions.';

@@ -17,9 +17,9 @@ CREATE FUNCTION audit.readings(item text) RETURNS SETOF text[] IMMUTABLE ROWS 1 
         SELECT coalesce(
             replace(part[1], '""', '"'), CASE WHEN fold THEN lower(bare COLLATE "C") ELSE bare END
         )::name::text
-        FROM regexp_matches(spelling, '"((?:[^"]|"")*)"|([^."\s][^."]*)', 'g') part, btrim(part[2]) bare
+        FROM regexp_matches(spelling, E'"((?:[^"]|"")*)"|([^."\\s][^."]*)', 'g') part, btrim(part[2]) bare
     )
-    FROM unnest(ARRAY[item, regexp_replace(item, '^"([^"]*)"$', '\1')]) spelling, unnest(ARRAY[true, false]) fold
+    FROM unnest(ARRAY[item, regexp_replace(item, '^"([^"]*)"$', E'\\1')]) spelling, unnest(ARRAY[true, false]) fold
 $$;
 COMMENT ON FUNCTION audit.readings IS 'The names between an item''s dots: as SQL reads them, as written, and unquoted.';
 
@@ -52,11 +52,11 @@ CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) ST
         SELECT oids[place]
         FROM candidates, audit.listed(ARRAY[given], schemas COLLATE "default", names COLLATE "default")
         UNION
-        SELECT tbl FROM audit.located WHERE listed_as = given AND tbl IS NOT NULL
+        SELECT tbl FROM audit.last_rules WHERE listed_as = given AND tbl IS NOT NULL
         ORDER BY 1
     )
     FROM unnest(audit.mandatory_items()) given
-$$ SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off;
+$$ SET search_path = pg_catalog, pg_temp SET jit = off;
 COMMENT ON FUNCTION audit.listings IS 'The rows of audit.mandatory.';
 
 CREATE VIEW audit.mandatory AS SELECT item, tables FROM audit.listings();
@@ -147,7 +147,7 @@ BEGIN
             FROM unnest(tables) t (oid) JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
             WHERE relkind IN ('r', 'p')
         ) candidates, audit.listed(items, schemas COLLATE "default", names COLLATE "default"),
-            LATERAL (SELECT ARRAY(SELECT pg_partition_ancestors(oids[place])) || oids[place]::regclass) above (line)
+            audit.lineage(oids[place]) line
         WHERE audit.obstacle(oids[place]) IS NULL AND NOT EXISTS (
             SELECT FROM ONLY audit.rule r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.in_full(r)
         )
@@ -160,7 +160,7 @@ CREATE FUNCTION audit.adopt(tbl regclass, item text, mask text[] = NULL) RETURNS
 DECLARE
     relatives regclass[] := audit.ruled_relatives(tbl);
     -- A partition is recorded under the rule above it, so that is the one to hold.
-    above regclass := (SELECT relid FROM pg_partition_ancestors(tbl) WHERE relid = ANY (relatives) LIMIT 1);
+    above regclass := (SELECT relid FROM unnest(audit.lineage(tbl)) relid WHERE relid = ANY (relatives) LIMIT 1);
     rule audit.rule := audit.lock_rule(coalesce(above, tbl));
     below audit.rule;
 BEGIN
@@ -184,10 +184,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
     listed record;
 BEGIN
-    FOR listed IN
-        SELECT * FROM jsonb_to_recordset(audit.latest(NULL::jsonb, 'SELECT audit.unadopted($1)', tables))
-            u (tbl oid, item text)
-    LOOP
+    FOR listed IN SELECT * FROM jsonb_to_recordset(audit.unadopted(tables)) u (tbl oid, item text) LOOP
         PERFORM audit.adopt(listed.tbl, listed.item, mask);
         IF born_with_rows AND NOT audit.is_empty(listed.tbl) THEN
             PERFORM audit.snapshot(listed.tbl);
@@ -201,9 +198,7 @@ COMMENT ON FUNCTION audit.apply_mandatory IS
     'Brings the rules of these tables, or of all, in line with mandatory_models.';
 
 CREATE FUNCTION audit.release_unlisted() RETURNS void LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::integer, $query$
-        UPDATE ONLY audit.rule SET listed_as = NULL WHERE listed_as IS NOT NULL AND listed_as <> ALL ($1)
-        RETURNING table_id
-    $query$, audit.mandatory_items())
+    UPDATE ONLY audit.rule SET listed_as = NULL
+    WHERE listed_as IS NOT NULL AND listed_as <> ALL ((SELECT audit.mandatory_items())::text[])
 $$;
 COMMENT ON FUNCTION audit.release_unlisted IS 'Turns the rules of tables that are no longer listed into ordinary ones.';

@@ -1,17 +1,22 @@
 -- Following DDL. src/guard/events.rs calls these functions, for commands that touch more than temporary objects.
 
-CREATE TYPE audit.command AS (tag text, target oid, touched oid[], rewritten oid[], recomputed oid[], silenced oid[]);
+CREATE TYPE audit.command AS (
+    tag text, target oid, touched oid[], rewritten oid[], recomputed oid[], silenced oid[], respelled text[],
+    detached_after bigint
+);
 COMMENT ON TYPE audit.command IS 'What a DDL command did. src/guard/command.rs describes the fields.';
 
 CREATE FUNCTION audit.follow_ddl(command audit.command) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     -- Removed rules go first, since following another may bring one back, for a partition that was detached.
-    PERFORM audit.follow_table(tbl, command) FROM unnest(audit.latest(NULL::oid[], $query$
-        SELECT ARRAY(SELECT tbl FROM ONLY audit.rule WHERE shape -> 'oids' ?| $1 ORDER BY state <> 'removed', table_id)
-    $query$, command.touched::text[])) tbl;
+    PERFORM audit.follow_table(tbl, command) FROM unnest(ARRAY(
+        SELECT tbl FROM ONLY audit.rule WHERE shape -> 'oids' ?| command.touched::text[]
+        ORDER BY state <> 'removed', table_id
+    )) tbl;
 
     IF audit.mandatory_items() <> '{}' THEN
         PERFORM audit.apply_mandatory(command.touched, command.tag IN ('CREATE TABLE AS', 'SELECT INTO'));
+        PERFORM audit.refuse_temporary_ties(command.touched);
     END IF;
 END $$;
 COMMENT ON FUNCTION audit.follow_ddl IS 'Brings the rules in line with what a command has done, or refuses it.';
@@ -39,7 +44,7 @@ BEGIN
         -- Its history stays, and must not be read by a key that has taken another meaning.
         changes := jsonb_path_query_array(
             audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key" || @.change == "rewrite_key")'
-        ) || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
+        ) || audit.respelled_key(tbl, was.shape, shape, command);
         IF changes <> '[]' THEN
             PERFORM audit.emit(shape ->> 'model', 'ddl', table_id => was.table_id,
                 extra_data => jsonb_build_object('command', command.tag, 'changes', changes));
@@ -73,7 +78,16 @@ BEGIN
             ELSE change
         END
         FROM jsonb_array_elements(audit.shape_changes(was.shape, shape)) change
-    )) || audit.key_rewrite(was.shape, shape, tree && command.recomputed);
+    )) || audit.respelled_key(tbl, was.shape, shape, command);
+    -- A concurrent detach has had its entry when it began. It needs another if the table was written since.
+    IF command.detached_after IS NOT NULL AND NOT changes @? '$[*] ? (@.change != "detach_partition")' THEN
+        PERFORM FROM audit.changes(
+            rule.table_id, command.detached_after, audit.last_place(), '{create,write,unlink,truncate,baseline}'
+        ) LIMIT 1;
+        IF NOT FOUND THEN
+            RETURN;
+        END IF;
+    END IF;
     IF concerned OR changes <> '[]' THEN
         PERFORM audit.emit(rule.model, 'ddl', table_id => rule.table_id, extra_data => (
             SELECT jsonb_object_agg(key, value) FROM jsonb_each(jsonb_build_object(
@@ -95,16 +109,21 @@ DECLARE
 BEGIN
     IF detached <> '{}' THEN
         PERFORM audit.drop_triggers(part) FROM unnest(detached) part;
+        PERFORM audit.resume_rules(detached);
         -- One that is mandatory by itself keeps its secrets.
         PERFORM audit.apply_mandatory(detached, mask => was.mask);
     END IF;
+
+    PERFORM audit.warn_of_foreign(ARRAY(
+        SELECT jsonb_object_keys(shape -> 'partitions') EXCEPT SELECT jsonb_object_keys(was.shape -> 'partitions')
+    )::oid[]);
 
     -- A new partition lacks audit_truncate, and ENABLE TRIGGER leaves ours idle in replica mode. What was switched
     -- off on purpose stays off until the patrol comes.
     FOR fault IN
         SELECT part::oid, name
         FROM jsonb_each_text(shape -> 'triggers'), split_part(key, '/', 1) part, split_part(key, '/', 2) name
-        WHERE key ~ '^\d+/audit_(capture|truncate)$'
+        WHERE key ~ '^[0-9]+/audit_(capture|truncate)$'
             AND (value = 'enabled' OR value = 'dropped' AND NOT was.shape -> 'triggers' ? key)
     LOOP
         -- The server copies audit_capture down from the top, so it can only be set there.
@@ -120,14 +139,22 @@ COMMENT ON FUNCTION audit.follow_partitions IS
     'Gives our triggers to tables that join a tree, and takes them from others.';
 
 CREATE FUNCTION audit.added_value(rule audit.rule, name text) RETURNS jsonb LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::jsonb, $query$
-        SELECT jsonb_build_object('value', audit.encode(attmissingval)::jsonb -> 0)
-        FROM audit.tree(($1 ->> 0)::oid) part JOIN pg_attribute ON attrelid = part
-        WHERE attname = ($1 ->> 1)::name AND atthasmissing LIMIT 1
-    $query$, jsonb_build_array(rule.tbl::oid, name))
-    WHERE rule.fields IS NULL AND name <> ALL (coalesce(rule.exclude || rule.mask, '{}'))
+    SELECT jsonb_build_object('value', audit.encode(attmissingval)::jsonb -> 0)
+    FROM audit.tree(rule.tbl) part JOIN pg_attribute ON attrelid = part
+    WHERE attname = name::name AND atthasmissing
+        AND rule.fields IS NULL AND name <> ALL (coalesce(rule.exclude || rule.mask, '{}'))
+    LIMIT 1
 $$;
 COMMENT ON FUNCTION audit.added_value IS 'As {value}, the constant that the existing rows got in a new tracked column.';
+
+CREATE FUNCTION audit.respelled_key(tbl oid, was jsonb, shape jsonb, command audit.command) RETURNS jsonb LANGUAGE sql
+AS $$
+    SELECT CASE WHEN was -> 'key_numbers' = shape -> 'key_numbers' AND EXISTS (
+        SELECT FROM jsonb_array_elements_text(shape -> 'key_numbers') number
+        WHERE tbl || '/' || number = ANY (command.respelled)
+    ) THEN '[{"change": "rewrite_key"}]' ELSE '[]' END::jsonb
+$$;
+COMMENT ON FUNCTION audit.respelled_key IS 'The change to list if a command may have given the key other values.';
 
 CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes jsonb) RETURNS text LANGUAGE sql AS $$
     SELECT CASE
@@ -138,84 +165,13 @@ CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes js
         WHEN tree && command.recomputed OR tree && command.rewritten AND changes @> '[{"change": "add_column"}]'
             THEN 'the table was rewritten'
         WHEN changes @> '[{"change": "attach_partition"}]' THEN 'a partition was attached'
+        WHEN command.tag = 'CREATE FOREIGN TABLE' AND changes @> '[{"change": "create_partition"}]'
+            THEN 'a foreign table became a partition'
         WHEN changes @> '[{"change": "detach_partition"}]' THEN 'a partition was detached'
         WHEN changes @> '[{"change": "drop_partition"}]' THEN 'a partition was dropped'
         WHEN changes @> '[{"change": "rename_value"}]' THEN 'a value of a type was renamed'
+        WHEN changes @> '[{"change": "drop_attribute"}]' THEN 'an attribute of a type was dropped'
+        WHEN changes @> '[{"change": "add_attribute"}]' THEN 'an attribute was added to a type'
     END
 $$;
 COMMENT ON FUNCTION audit.break_reason IS 'Why the entries before a command do not lead to the rows after it, or NULL.';
-
-CREATE FUNCTION audit.refuse_escape(was audit.rule, shape jsonb, silenced bool) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    item text := audit.mandate(was);
-    attempt text := CASE
-        WHEN shape IS NULL THEN 'drop'
-        WHEN shape -> 'schema' <> was.shape -> 'schema' THEN 'move'
-        WHEN shape -> 'name' <> was.shape -> 'name' THEN 'rename'
-        WHEN silenced THEN 'switch off the audit triggers of'
-    END;
-    part record;
-BEGIN
-    IF item IS NULL THEN
-        RETURN;
-    ELSIF attempt IS NOT NULL THEN
-        PERFORM audit.refuse_for_mandate(attempt, was.model, item);
-    END IF;
-
-    -- Partitions may come and go, apart from one that is listed by its own name.
-    FOR part IN
-        SELECT value AS model, listed.item, audit.shape_of(key::oid) ->> 'model' AS new_model
-        FROM (
-            SELECT * FROM jsonb_each_text(was.shape -> 'partitions')
-            EXCEPT SELECT * FROM jsonb_each_text(shape -> 'partitions')
-        ) gone, parse_ident(value) name,
-            audit.listed(
-                ARRAY(SELECT i FROM unnest(audit.mandatory_items()) i WHERE i NOT LIKE '%*'), name[1:1], name[2:2]
-            )
-    LOOP
-        IF part.new_model IS DISTINCT FROM part.model THEN
-            PERFORM audit.refuse_for_mandate(
-                CASE WHEN part.new_model IS NULL THEN 'drop' ELSE 'rename' END, part.model, part.item
-            );
-        END IF;
-    END LOOP;
-END $$;
-COMMENT ON FUNCTION audit.refuse_escape IS 'Refuses a change that would take a mandatory table out of the trail.';
-
-CREATE FUNCTION audit.prepare_attach(parent regclass, child regclass) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    above audit.rule := audit.latest(NULL::audit.rule, $query$
-        SELECT r FROM ONLY audit.rule r
-        WHERE tbl = ANY (ARRAY(SELECT pg_partition_ancestors($1))) AND state <> 'removed'
-    $query$, parent);
-    below audit.rule;
-BEGIN
-    -- The server has not checked the command yet. Where it will refuse, we lock nothing.
-    IF above.tbl IS NULL OR NOT audit.latest(NULL::bool, $query$
-        SELECT bool_and(pg_has_role(audit.caller(), relowner, 'USAGE')) AND bool_or(oid = $1[2] AND NOT relispartition)
-        FROM pg_class WHERE oid = ANY ($1)
-    $query$, ARRAY[parent, child]) OR child = above.tbl THEN
-        RETURN;
-    END IF;
-
-    PERFORM audit.lock_tree(child);
-    FOR below IN
-        SELECT r.* FROM unnest(child || audit.ruled_relatives(child)) part, audit.rule_of(part) r
-        WHERE state <> 'removed'
-    LOOP
-        -- Where a whole schema is mandatory, a table has a rule before it can be attached. It loses nothing by this.
-        IF audit.mandate(above) IS NULL OR NOT coalesce(below.mask, '{}') <@ coalesce(above.mask, '{}') THEN
-            RAISE object_not_in_prerequisite_state USING
-                MESSAGE = format('cannot attach table "%s", which has an audit rule of its own', below.tbl::regclass),
-                DETAIL = format('The rule of table "%s" covers all of its partitions.', above.tbl::regclass),
-                HINT = format('First remove the rule with audit_remove_rule(%L).', below.tbl::regclass);
-        END IF;
-        below := audit.lock_rule(below.tbl);
-        below.state := 'removed';
-        PERFORM audit.put_rule(below);
-    END LOOP;
-    -- A table that was restored by itself has the triggers and no rule.
-    PERFORM audit.drop_triggers(child);
-END $$;
-COMMENT ON FUNCTION audit.prepare_attach IS
-    'Makes way for the rule of the table that another is about to be attached to.';

@@ -29,13 +29,12 @@ END $$;
 COMMENT ON FUNCTION audit.inspect IS 'Writes a tamper entry if a table is not as its rule left it, and repairs it.';
 
 CREATE FUNCTION audit.hold_rule(tbl regclass) RETURNS audit.rule LANGUAGE sql AS $$
-    SELECT audit.latest(NULL::audit.rule, 'SELECT r FROM ONLY audit.rule r WHERE tbl = $1 FOR UPDATE', tbl)
+    SELECT r FROM ONLY audit.rule r WHERE r.tbl = $1 FOR UPDATE
 $$;
 COMMENT ON FUNCTION audit.hold_rule IS 'Like rule_of, and locks the row: DDL on two partitions shares no other lock.';
 
 CREATE FUNCTION audit.patrol() RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    suspect record;
     unfinished text;
     guards jsonb;
 BEGIN
@@ -51,35 +50,6 @@ BEGIN
     EXCEPTION WHEN lock_not_available THEN
         unfinished := SQLERRM;
     END;
-
-    FOR suspect IN
-        SELECT tbl::regclass FROM ONLY audit.rule
-        WHERE tbl IS NOT NULL AND state <> 'removed' AND (shape IS DISTINCT FROM audit.read_shape(tbl) OR EXISTS (
-            SELECT FROM jsonb_each_text(shape -> 'triggers')
-            WHERE key ~ '^\d+/audit_(capture|truncate)$' AND value <> 'always'
-        ))
-        ORDER BY table_id
-    LOOP
-        BEGIN
-            PERFORM audit.lock_rule(suspect.tbl);
-        EXCEPTION WHEN OTHERS THEN
-            -- To keep a table busy, or otherwise beyond repair, must not be a way to keep the finding quiet.
-            unfinished := format('table "%s" is not repaired yet: %s', suspect.tbl, SQLERRM);
-            BEGIN
-                PERFORM audit.inspect(suspect.tbl, repair => false);
-            EXCEPTION WHEN lock_not_available THEN
-                NULL;
-            END;
-        END;
-    END LOOP;
-
-    FOR suspect IN SELECT * FROM jsonb_to_recordset(audit.unadopted(NULL)) u (tbl oid, item text) LOOP
-        BEGIN
-            PERFORM audit.adopt(suspect.tbl, suspect.item);
-        EXCEPTION WHEN OTHERS THEN
-            unfinished := format('mandatory table "%s" is not audited yet: %s', suspect.tbl::regclass, SQLERRM);
-        END;
-    END LOOP;
     BEGIN
         PERFORM audit.release_unlisted();
         -- Else a later table with the same OID would inherit the table_id.
@@ -91,4 +61,42 @@ BEGIN
     RETURN unfinished;
 END $$;
 COMMENT ON FUNCTION audit.patrol IS
-    'Checks each rule and mandatory table. Says what it had to leave for another round, or is NULL.';
+    'The part of a round that locks no table of a user''s. Says what it had to leave for another round, or is NULL.';
+
+CREATE FUNCTION audit.suspects() RETURNS SETOF oid STABLE LANGUAGE sql AS $$
+    (
+        SELECT tbl FROM ONLY audit.rule
+        WHERE tbl IS NOT NULL AND state <> 'removed' AND (shape IS DISTINCT FROM audit.shape_of(tbl) OR EXISTS (
+            SELECT FROM jsonb_each_text(shape -> 'triggers')
+            WHERE key ~ '^[0-9]+/audit_(capture|truncate)$' AND value <> 'always'
+        ))
+        ORDER BY table_id
+    )
+    UNION ALL
+    SELECT tbl FROM jsonb_to_recordset(audit.unadopted(NULL)) u (tbl oid)
+$$;
+COMMENT ON FUNCTION audit.suspects IS 'The tables that are not as their rule left them, or lack a mandatory rule.';
+
+CREATE FUNCTION audit.visit(tbl regclass) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    unfinished text;
+BEGIN
+    BEGIN
+        PERFORM audit.lock_rule(tbl) WHERE (audit.rule_of(tbl)).state <> 'removed';
+    EXCEPTION WHEN OTHERS THEN
+        -- To keep a table busy, or otherwise beyond repair, must not be a way to keep the finding quiet.
+        unfinished := format('table "%s" is not repaired yet: %s', tbl, SQLERRM);
+        BEGIN
+            PERFORM audit.inspect(tbl, repair => false);
+        EXCEPTION WHEN lock_not_available THEN
+            NULL;
+        END;
+    END;
+    BEGIN
+        PERFORM audit.apply_mandatory(ARRAY[tbl]);
+    EXCEPTION WHEN OTHERS THEN
+        unfinished := format('mandatory table "%s" is not audited yet: %s', tbl, SQLERRM);
+    END;
+    RETURN unfinished;
+END $$;
+COMMENT ON FUNCTION audit.visit IS 'Puts one of audit.suspects right. Says why it could not, or is NULL.';

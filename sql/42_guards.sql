@@ -31,32 +31,18 @@ BEGIN
     END LOOP;
 
     FOR fault IN
-        SELECT wanted.*, t.oid, EXISTS (
-            SELECT FROM pg_depend WHERE classid = t.tableoid AND objid = t.oid AND deptype = 'e'
-        ) AS is_member
+        SELECT wanted.*
         FROM (VALUES
-            ('audit_ddl_command_start'::name, 'ddl_command_start'::name, 'audit.on_ddl'::regproc),
-            ('audit_table_rewrite', 'table_rewrite', 'audit.on_ddl'),
-            ('audit_ddl_command_end', 'ddl_command_end', 'audit.on_ddl'),
-            ('audit_locate_functions', 'ddl_command_start', 'audit.on_function_ddl'),
-            ('audit_follow_functions', 'ddl_command_end', 'audit.on_function_ddl')
-        ) wanted (name, event, fn) LEFT JOIN pg_event_trigger t ON evtname = name
-        WHERE (evtevent, evtfoid, evtenabled, evttags) IS DISTINCT FROM (event, fn, 'A', NULL)
+            ('audit_ddl_command_start', 'ddl_command_start', 'on_ddl'),
+            ('audit_table_rewrite', 'table_rewrite', 'on_ddl'),
+            ('audit_ddl_command_end', 'ddl_command_end', 'on_ddl'),
+            ('audit_locate_functions', 'ddl_command_start', 'on_function_ddl'),
+            ('audit_follow_functions', 'ddl_command_end', 'on_function_ddl')
+        ) wanted (name, event, fn) LEFT JOIN pg_event_trigger ON evtname = name::name
+        WHERE (evtevent, evtfoid, evtenabled, evttags)
+            IS DISTINCT FROM (event::name, to_regproc('audit.' || fn), 'A', NULL)
     LOOP
-        IF fault.is_member THEN
-            EXECUTE format('ALTER EXTENSION audit DROP EVENT TRIGGER %I', fault.name);
-        END IF;
-        IF fault.oid IS NOT NULL THEN
-            EXECUTE format('DROP EVENT TRIGGER %I', fault.name);
-        END IF;
-        EXECUTE format('CREATE EVENT TRIGGER %I ON %s EXECUTE FUNCTION %s()', fault.name, fault.event, fault.fn);
-        EXECUTE format('ALTER EVENT TRIGGER %I ENABLE ALWAYS', fault.name);
-        IF NOT EXISTS (
-            SELECT FROM pg_event_trigger t JOIN pg_depend ON classid = t.tableoid AND objid = t.oid
-            WHERE evtname = fault.name AND deptype = 'e'
-        ) THEN
-            EXECUTE format('ALTER EXTENSION audit ADD EVENT TRIGGER %I', fault.name);
-        END IF;
+        PERFORM audit.put_event_trigger(fault.name, fault.event, fault.fn);
         faults := faults || jsonb_build_object('trigger', fault.name);
     END LOOP;
     RETURN faults;

@@ -104,10 +104,6 @@ FROM pg_catalog.unnest('{config,purge}'::text[]) kind, audit.entries_of_kind(kin
 WHERE kept IS NOT NULL;
 COMMENT ON VIEW audit.keeping IS 'Whether backend_db was on after each of some places.';
 
-CREATE VIEW audit.last_rules AS
-SELECT table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask FROM audit.located;
-COMMENT ON VIEW audit.last_rules IS 'What each table''s rule records, removed rules included.';
-
 CREATE FUNCTION audit.table_id_of(tbl regclass) RETURNS integer STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

@@ -67,6 +67,10 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.hindrance IS 'Why some columns cannot be replayed between two places, or NULL.';
 
+CREATE FUNCTION audit.open_rows(tbl regclass) RETURNS bool STABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_open_rows';
+COMMENT ON FUNCTION audit.open_rows IS 'Locks a table as a query would. True if audit.present_rows can read it.';
+
 CREATE FUNCTION audit.unreadable(tbl regclass) RETURNS text STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -75,9 +79,10 @@ BEGIN
     IF NOT has_table_privilege(tbl, 'SELECT') OR row_security_active(tbl) THEN
         RETURN 'you may not read all its present rows';
     END IF;
-    -- TRUNCATE and rewrites take their old rows from every snapshot. The lock that this query leaves holds them off.
-    EXECUTE format('SELECT FROM %s LIMIT 0', tbl);
-    IF EXISTS (
+    -- TRUNCATE and rewrites take their old rows from every snapshot. The locks that this leaves hold them off.
+    IF NOT audit.open_rows(tbl) THEN
+        RETURN 'not all its present rows can be read here';
+    ELSIF EXISTS (
         SELECT FROM pg_class WHERE oid = ANY (tree) AND relkind = 'r' AND relfilenode <> pg_relation_filenode(oid)
     ) THEN
         RAISE serialization_failure USING

@@ -8,6 +8,11 @@ CREATE FUNCTION audit.projected(entry_values jsonb, names jsonb, surplus text[])
 RETURN CASE WHEN surplus IS NOT NULL THEN entry_values - surplus ELSE audit.renamed(entry_values, names) END;
 COMMENT ON FUNCTION audit.projected IS 'audit.renamed, several times faster where it only has to drop known names.';
 
+CREATE FUNCTION audit.present_rows(tbl regclass) RETURNS SETOF json STABLE STRICT ROWS 100000
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_present_rows';
+COMMENT ON FUNCTION audit.present_rows IS
+    'The rows of a table and its partitions as entries would hold them. It plans no query.';
+
 CREATE FUNCTION audit.moves(
     tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool
 ) RETURNS SETOF audit.move STABLE ROWS 100000 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -18,19 +23,18 @@ DECLARE
     high CONSTANT bigint := CASE WHEN forwards THEN cut ELSE coalesce(start.after, (eras[1]).through) END;
     sign CONSTANT integer := CASE WHEN forwards THEN 1 ELSE -1 END;
     wanted CONSTANT jsonb := jsonb_object(columns, columns);
+    not_key CONSTANT text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - (eras[1]).key));
+    unwanted CONSTANT text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - columns));
     era audit.era;
     names jsonb;
     surplus text[];
     added jsonb;
 BEGIN
     IF start.after IS NULL THEN
-        -- The rows of a table that inherits from this one have no entries here.
-        RETURN QUERY EXECUTE format(
-            'SELECT row_number() OVER (), $1, NULL::jsonb, nullif(whole - $2, ''{}''), NULL::jsonb, whole - $3
-             FROM (SELECT audit.encode(t.*)::jsonb AS whole FROM %s %s t OFFSET 0) present',
-            (SELECT 'ONLY' FROM pg_class WHERE oid = tbl AND relkind <> 'p'), tbl
-        ) USING first_step, ARRAY(SELECT jsonb_object_keys((eras[1]).names - (eras[1]).key)),
-            ARRAY(SELECT jsonb_object_keys((eras[1]).names - columns));
+        RETURN QUERY
+        SELECT row_number() OVER (), first_step, NULL::jsonb, nullif(whole - not_key, '{}'), NULL::jsonb,
+            whole - unwanted
+        FROM (SELECT present::jsonb AS whole FROM audit.present_rows(tbl) present OFFSET 0) present;
     END IF;
 
     FOREACH era IN ARRAY eras LOOP

@@ -92,18 +92,6 @@ END $$;
 COMMENT ON FUNCTION audit_as_of IS
     'A table''s rows as they were at a time, or an error that says why they are not known.';
 
--- ALTER TABLE is the one way for SQL to ask the server this. It checks that first, and then fails for the name.
-CREATE FUNCTION audit.is_in_use(tbl regclass) RETURNS bool LANGUAGE plpgsql AS $$
-BEGIN
-    EXECUTE format('ALTER TABLE ONLY %s VALIDATE CONSTRAINT %I', tbl, gen_random_uuid());
-    RETURN false;
-EXCEPTION
-    WHEN object_in_use THEN RETURN true;
-    WHEN undefined_object THEN RETURN false;
-END $$;
-COMMENT ON FUNCTION audit.is_in_use IS
-    'Whether a running statement has a table open, or its triggers are still to fire.';
-
 CREATE FUNCTION audit.snapshot(tbl regclass) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     rule audit.rule;
@@ -123,11 +111,7 @@ BEGIN
     END IF;
     -- The rows that a running statement is yet to write would come before the baseline, and not be in it.
     IF EXISTS (
-        SELECT FROM pg_locks
-        WHERE CASE
-            WHEN pid = pg_backend_pid() AND mode = 'RowExclusiveLock' AND relation IN (SELECT audit.tree(tbl))
-            THEN audit.is_in_use(relation)
-        END
+        SELECT FROM audit.tree(tbl) part WHERE audit.is_being_written(part) OR audit.has_pending_triggers(part)
     ) THEN
         RAISE object_in_use USING
             MESSAGE = format('cannot take a snapshot of table "%s" while a change to it is under way', tbl),

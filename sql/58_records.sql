@@ -31,6 +31,11 @@ END $$;
 COMMENT ON FUNCTION audit.key_condition IS
     'SQL that compares the keys of "t" and another row as the index does, or NULL.';
 
+CREATE FUNCTION audit.find_key(tbl regclass, key jsonb) RETURNS json STABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_key';
+COMMENT ON FUNCTION audit.find_key IS
+    'The key columns of the row that has an equal key, if the caller may read it. It plans no query.';
+
 CREATE FUNCTION audit.live_key(tbl regclass, key json) RETURNS json STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -38,22 +43,12 @@ DECLARE
         SELECT attname FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
         WHERE conrelid = tbl AND contype = 'p'
     );
-    single CONSTANT bool := cardinality(columns) = 1;
-    live jsonb;
 BEGIN
-    IF columns = '{}' OR row_security_active(tbl) OR EXISTS (
-        SELECT FROM pg_class WHERE oid = ANY (ARRAY(SELECT audit.tree(tbl)::oid)) AND (
-            relpersistence = 'u' AND pg_is_in_recovery()
-            OR oid = tbl AND NOT (has_table_privilege(oid, 'SELECT') AND has_schema_privilege(relnamespace, 'USAGE'))
-        )
-    ) THEN
-        RETURN NULL;
-    END IF;
-    EXECUTE format(
-        'SELECT audit.encode(t.%s) FROM %s t WHERE %s', CASE WHEN single THEN quote_ident(columns[1]) ELSE '*' END,
-        audit.own_rows(tbl), audit.key_condition(tbl, format('audit.decode(%s, $1)', audit.blank_row(tbl)))
-    ) INTO live USING CASE WHEN single THEN jsonb_build_object(columns[1], key) ELSE key::jsonb END;
-    RETURN audit.key_of(tbl, live);
+    RETURN audit.key_of(tbl, CASE cardinality(columns)
+        WHEN 0 THEN NULL
+        WHEN 1 THEN audit.find_key(tbl, jsonb_build_object(columns[1], key))::jsonb -> columns[1]
+        ELSE audit.find_key(tbl, key::jsonb)::jsonb
+    END);
 END $$;
 COMMENT ON FUNCTION audit.live_key IS
     'A key as its row spells it (3.0 for 3), if there is one that the caller may read.';

@@ -42,15 +42,10 @@ DECLARE
 BEGIN
     IF num_nulls(res_id) = 1 THEN
         RAISE null_value_not_allowed USING MESSAGE = 'the id must not be null';
-    ELSIF coalesce(reason, '') !~ '\S' OR length(reason) > 1000 THEN
+    ELSIF coalesce(reason, '') !~ E'\\S' OR length(reason) > 1000 THEN
         RAISE invalid_parameter_value USING
             MESSAGE = 'an erasure needs a reason of at most 1000 characters',
             HINT = 'Give one that does not name the person, such as the number of the request. It stays in the trail.';
-    ELSIF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-        RAISE invalid_transaction_state USING
-            MESSAGE = format('cannot erase at isolation level %s', current_setting('transaction_isolation')),
-            DETAIL = 'It would miss the entries that have committed since the transaction began.',
-            HINT = 'Call it after BEGIN ISOLATION LEVEL READ COMMITTED.';
     END IF;
 
     own := audit.erasable(tbl, res_id);

@@ -113,8 +113,3 @@ COMMENT ON FUNCTION audit.follow_functions IS 'Carries rules through renames, an
 -- Any command may matter: one that renames a table renames an argument's type, and most can drop by cascade.
 CREATE FUNCTION audit.on_function_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'audit_on_function_ddl';
 COMMENT ON FUNCTION audit.on_function_ddl IS 'Runs locate_functions before DDL and follow_functions after it.';
-
-CREATE EVENT TRIGGER audit_locate_functions ON ddl_command_start EXECUTE FUNCTION audit.on_function_ddl();
-CREATE EVENT TRIGGER audit_follow_functions ON ddl_command_end EXECUTE FUNCTION audit.on_function_ddl();
-ALTER EVENT TRIGGER audit_locate_functions ENABLE ALWAYS;
-ALTER EVENT TRIGGER audit_follow_functions ENABLE ALWAYS;

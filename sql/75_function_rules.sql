@@ -37,7 +37,7 @@ BEGIN
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace JOIN pg_language l ON l.oid = prolang WHERE p.oid = fn;
     obstacle := CASE
         WHEN routine.prokind NOT IN ('f', 'p') THEN 'It is an aggregate or a window function.'
-        WHEN routine.nspname LIKE 'pg\_temp\_%' THEN 'It is temporary.'
+        WHEN starts_with(routine.nspname, 'pg_temp_') THEN 'It is temporary.'
         WHEN routine.oid < 16384 THEN 'It is built into the server.'
         WHEN routine.nspname = 'audit' THEN 'It belongs to the audit extension.'
         WHEN routine.lanname IN ('c', 'internal') THEN 'It is written in C.'

@@ -1,52 +1,65 @@
--- Who may use what. First all is taken back, also what ALTER DEFAULT PRIVILEGES has just handed out.
+-- Who may use what. An update leaves alone what users have granted or revoked on the objects that were there.
 DO $$
 DECLARE
-    granted record;
+    readable CONSTANT text[] := '{
+        log, sealed, unsealed, head, settings, status, rules, mandatory, functions, chatter,
+        placed, queued, keeping, last_rules, subjects, kinds
+    }';
+    -- The views, history, time travel, revert and search run with their caller's rights.
+    callable CONSTANT text[] := '{
+        lines, read_settings, read_backends, key_of, record_key, encode, inheritance_note, home, find_function,
+        signature, listings, listed, readings, mandatory_items, obstacle,
+        role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
+        is_dropped, texts, present_names, renamed, key_values, under_rule, before_ddl, present_era, fits, eras,
+        gap_since, doubt, hindrance, open_rows, unreadable, tree, triggers, route, projected, present_rows, moves,
+        merged, replay, decode, row_of, refuse_revert, reversal_of, revert_statements, holds, check_unchanged,
+        check_exact, rekeyings, last_trace, blank_row, own_rows, key_condition, find_key, live_key, places_of,
+        open_ends, warn_unreached, warn_of_rekeying,
+        search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity
+    }';
+    older CONSTANT oid[] := coalesce(nullif(pg_catalog.current_setting('audit_update.objects', true), ''), '{}');
+    command text;
 BEGIN
-    FOR granted IN
-        SELECT DISTINCT object, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
+    -- First all is taken back from a new object, also what ALTER DEFAULT PRIVILEGES has just handed out.
+    FOR command IN
+        SELECT DISTINCT pg_catalog.format(
+            'REVOKE ALL ON %s FROM %s', object, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+        )
         FROM (
-            SELECT 'SCHEMA audit', nspacl, nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'audit'
+            SELECT oid, 'SCHEMA audit', nspacl, nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'audit'
             UNION ALL
-            SELECT 'TABLE ' || oid::regclass, relacl, relowner
+            SELECT oid, 'TABLE ' || oid::regclass, relacl, relowner
             FROM pg_catalog.pg_class WHERE relnamespace = 'audit'::regnamespace
             UNION ALL
-            SELECT 'ROUTINE ' || oid::regprocedure, coalesce(proacl, pg_catalog.acldefault('f', proowner)), proowner
+            SELECT oid, 'ROUTINE ' || oid::regprocedure,
+                coalesce(proacl, pg_catalog.acldefault('f', proowner)), proowner
             FROM pg_catalog.pg_proc WHERE pronamespace = 'audit'::regnamespace
-        ) objects (object, acl, owner), pg_catalog.aclexplode(acl)
-        WHERE grantee <> owner
+        ) objects (oid, object, acl, owner), pg_catalog.aclexplode(acl)
+        WHERE grantee <> owner AND oid <> ALL (older)
     LOOP
-        EXECUTE pg_catalog.format('REVOKE ALL ON %s FROM %s', granted.object, granted.grantee);
+        EXECUTE command;
+    END LOOP;
+
+    FOR command IN
+        SELECT pg_catalog.format(
+            'GRANT %s TO %s', privilege, CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END
+        )
+        FROM (
+            SELECT 'audit'::regnamespace::oid, 'USAGE ON SCHEMA audit', 'audit_user'::regrole::oid
+            UNION ALL
+            SELECT ('audit.' || name)::regclass::oid, 'SELECT ON audit.' || name, 'audit_user'::regrole::oid
+            FROM pg_catalog.unnest(readable) name
+            UNION ALL
+            SELECT ('audit.' || name)::regproc::oid, 'EXECUTE ON ROUTINE audit.' || name, 'audit_user'::regrole::oid
+            FROM pg_catalog.unnest(callable) name
+            UNION ALL
+            -- A table's owner needs it to add a partition. It records nothing for a table that has no rule.
+            SELECT 'audit.capture'::regproc::oid, 'EXECUTE ON FUNCTION audit.capture', 0
+        ) wanted (oid, privilege, role)
+        WHERE oid <> ALL (older) OR NOT EXISTS (
+            SELECT FROM pg_catalog.pg_init_privs, pg_catalog.aclexplode(initprivs) WHERE objoid = oid AND grantee = role
+        )
+    LOOP
+        EXECUTE command;
     END LOOP;
 END $$;
-
--- A table's owner needs it to add a partition. It records nothing for a table that has no rule.
-GRANT EXECUTE ON FUNCTION audit.capture TO PUBLIC;
-
-GRANT USAGE ON SCHEMA audit TO audit_user;
-GRANT SELECT ON audit.log, audit.sealed, audit.unsealed, audit.head, audit.settings, audit.status TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.lines, audit.read_settings, audit.read_backends, audit.key_of, audit.record_key,
-    audit.encode TO audit_user;
-
-GRANT SELECT ON audit.rules, audit.mandatory TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.inheritance_note, audit.home, audit.listings TO audit_user;
-
--- History runs with its caller's rights.
-GRANT SELECT ON audit.placed, audit.queued, audit.keeping, audit.last_rules, audit.chatter TO audit_user;
-GRANT EXECUTE ON FUNCTION
-    audit.role_of, audit.changes, audit.entries_of_kind, audit.last_place, audit.table_id_of, audit.key_parts,
-    audit.stay, audit.trace, audit.in_words, audit.summary, audit.is_dropped, audit.texts, audit.present_names,
-    audit.renamed, audit.key_values, audit.under_rule, audit.before_ddl, audit.present_era, audit.fits, audit.eras,
-    audit.gap_since, audit.doubt, audit.hindrance, audit.unreadable, audit.tree, audit.triggers, audit.route,
-    audit.projected, audit.moves, audit.merged, audit.replay, audit.decode, audit.row_of, audit.refuse_revert,
-    audit.reversal_of, audit.revert_statements, audit.holds, audit.check_unchanged, audit.check_exact,
-    audit.rekeyings, audit.last_trace, audit.blank_row, audit.own_rows, audit.key_condition, audit.live_key,
-    audit.places_of, audit.open_ends, audit.warn_unreached, audit.warn_of_rekeying
-TO audit_user;
-
-GRANT SELECT ON audit.subjects, audit.kinds TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.search, audit.find, audit.record_seqs, audit.literal_keys, audit.seq_from,
-    audit.transaction_of, audit.transaction_edge, audit.activity TO audit_user;
-
-GRANT SELECT ON audit.functions TO audit_user;
-GRANT EXECUTE ON FUNCTION audit.find_function, audit.signature TO audit_user;

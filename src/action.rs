@@ -9,6 +9,7 @@ use crate::capture::encode::Out;
 use crate::capture::plan::{self, Column, Plan};
 use crate::capture::{self, Encoder, Event, Subject, encode};
 use crate::manage::{self, null_argument};
+use crate::permit;
 use crate::pg::call::{Typed, sql_function};
 use crate::pg::table::Table;
 use crate::pg::varlena::{self, Detoasted};
@@ -45,11 +46,12 @@ fn unquote(value: &[u8]) -> Vec<u8> {
 }
 
 impl Key {
-    fn of(oid: Oid) -> Self {
+    /// The key of `owner`, as `oid` has it: the table itself, or one of its partitions.
+    fn of(oid: Oid, owner: Oid) -> Self {
         let table = Table::read(oid);
         let mut all: Vec<_> = Column::all(&table).collect();
         let mut take = |name: &Vec<u8>| Some(all.swap_remove(all.iter().position(|column| column.name == *name)?));
-        Self { table: oid, columns: plan::key_names(&table).iter().filter_map(&mut take).collect() }
+        Self { table: owner, columns: plan::key_names(owner).iter().filter_map(&mut take).collect() }
     }
 
     fn refuse(&self, problem: &str) -> ! {
@@ -137,13 +139,13 @@ sql_function! {
     fn audit_key_of(call) {
         let (table, id) = (existing(call.oid(0)), call.typed(1)?);
         // Reading a value can run the check of a domain within it.
-        Some(varlena::make(&manage::as_owner(table, || Key::of(table).read(id))))
+        Some(varlena::make(&permit::as_owner(table, || Key::of(table, table).read(id))))
     }
 }
 
 sql_function! {
     fn audit_log_action(call) {
-        let action = call.bytes(0).unwrap_or_else(|| null_argument("action"));
+        let action = text::mended(&call.bytes(0).unwrap_or_else(|| null_argument("action")));
         if action.trim_ascii().is_empty() || action.len() > MAX_ACTION_BYTES {
             let message = format!("an action's name must be 1 to {MAX_ACTION_BYTES} bytes long");
             Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
@@ -171,7 +173,10 @@ sql_function! {
         if is_off || !plan.rule.enabled {
             return Some(0.into());
         }
-        let ids = Key::of(plan.rule.table).read_all(call.typed(2));
+        let key = Key::of(table, plan.rule.table);
+        let is_plain = key.columns.iter().all(|column| catalog::is_built_in(column.type_id));
+        let read = || key.read_all(call.typed(2));
+        let ids = if is_plain { read() } else { permit::as_owner(key.table, read) };
         let extra_data = call.typed(3).map(|data| encode::typed_within(settings::common().max_entry_bytes, data));
         let subject = Rc::new(Subject { table_id: plan.subject.table_id, model: plan.subject.model.clone(), action: Some(action) });
         capture::in_scope(|| {

@@ -2,15 +2,30 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use crate::pg::fmgr::{self, AroundCalls};
 use crate::pg::hook::{self, AroundTriggers, AroundUtility, Statement};
-use crate::pg::{catalog, transaction};
-use crate::{capture, guard, settings, trail, worker};
+use crate::pg::object::{self, Verb};
+use crate::pg::{catalog, compat, process, table, transaction};
+use crate::{calls, capture, guard, permit, settings, trail, worker};
 
 struct Hooks;
 
 pub fn init() {
     hook::around_triggers::<Hooks>();
     hook::around_utility::<Hooks>();
+    fmgr::around_calls::<Hooks>();
+    compat::before_query(permit::check_table);
+    table::before_open(permit::check_table);
+    object::observe(|access| match access.verb {
+        Verb::Truncate => capture::truncate::includes(access.object),
+        _ => guard::observe(access),
+    });
+    transaction::before_commit(|| {
+        // A subscription commits a prepared transaction with no statement, from within another that writes nothing.
+        if process::is_subscriber() && !transaction::has_id() && trail::Tables::find().is_some() {
+            worker::wake_at_commit();
+        }
+    });
     catalog::on_invalidation(|relation| {
         trail::forget(relation);
         settings::forget(relation);
@@ -36,9 +51,34 @@ impl AroundTriggers for Hooks {
     }
 }
 
+impl AroundCalls for Hooks {
+    #[inline]
+    fn wants(function: Oid) -> bool {
+        permit::bars(function) || capture::truncate::awaits(function) || calls::has_rule(function)
+    }
+
+    unsafe fn before(call: pg_sys::FunctionCallInfo) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            permit::check_call((*(*call).flinfo).fn_oid);
+            capture::truncate::before_call(call);
+            calls::record(call);
+        }
+    }
+
+    fn returned(function: *mut pg_sys::FmgrInfo) {
+        calls::returned(function);
+    }
+
+    fn failed(function: *mut pg_sys::FmgrInfo) {
+        calls::failed(function);
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Afterwards {
     Nothing,
+    EndTruncate,
     CloseScope,
     Wake(Oid),
     WakeCopy(*const std::ffi::c_char),
@@ -48,6 +88,7 @@ impl AroundUtility for Hooks {
     type State = (guard::Watch, Afterwards);
 
     fn before(statement: &Statement) -> Self::State {
+        permit::check_command(statement.tag());
         (guard::before_utility(statement), Afterwards::prepare(statement))
     }
 
@@ -61,15 +102,18 @@ impl Afterwards {
     fn prepare(statement: &Statement) -> Self {
         match statement.tag() {
             NodeTag::T_CopyStmt => {
-                capture::open_scope();
+                capture::open_copy_scope();
                 return Self::CloseScope;
             }
-            NodeTag::T_TruncateStmt => capture::truncate_begins(),
+            NodeTag::T_TruncateStmt => {
+                capture::truncate::begin();
+                return Self::EndTruncate;
+            }
             NodeTag::T_TransactionStmt => {
                 // SAFETY: the tag says which struct it is.
                 let kind = unsafe { (*statement.as_ptr().cast::<pg_sys::TransactionStmt>()).kind };
                 if kind == pg_sys::TransactionStmtKind::TRANS_STMT_COMMIT_PREPARED {
-                    return Self::Wake(crate::pg::process::database());
+                    return Self::Wake(process::database());
                 }
             }
             _ => return worker::make_way(statement).map_or(Self::Nothing, Self::WakeCopy),
@@ -80,6 +124,7 @@ impl Afterwards {
     fn run(self) {
         match self {
             Self::Nothing => {}
+            Self::EndTruncate => capture::truncate::end(),
             Self::CloseScope => capture::close_scope(),
             Self::Wake(database) => worker::wake_database_at_commit(database),
             Self::WakeCopy(name) => {

@@ -3,12 +3,13 @@
 mod action;
 mod calls;
 mod capture;
-mod decode;
 mod fault;
 mod guard;
 mod hooks;
 mod manage;
+mod permit;
 mod pg;
+mod rows;
 mod seal;
 mod settings;
 mod trail;
@@ -21,6 +22,7 @@ pgrx::pg_module_magic!();
 extern "C-unwind" fn _PG_init() {
     pg::quiet_panics();
     pg::boundary(|| {
+        pg::isolation::init();
         settings::init();
         capture::init();
         guard::init();

@@ -1,80 +1,16 @@
-//! The permit: the one state in which SQL may write the trail's tables and make entries of its own.
-//!
-//! It is held only while the extension's own SQL runs. Anything that a user could have written, such as a domain's
-//! check, must run through [`as_caller`].
+//! What the public functions ask of their callers, and the way from a management function to its SQL.
 
-use std::cell::Cell;
 use std::ffi::CStr;
 
 use pgrx::pg_sys;
 
+use crate::permit::{self, caller};
 use crate::pg::call::sql_function;
-use crate::pg::{Code, Datum, Error, Finally, Local, Oid, catalog, guc, process, spi, text};
+use crate::pg::{Code, Datum, Error, catalog, process, spi, text};
 use crate::trail::Tables;
 
 pub const READER: &CStr = c"audit_user";
 pub const MANAGER: &CStr = c"audit_manager";
-
-/// The role that `initdb` made. It cannot be dropped.
-const FIRST_SUPERUSER: u32 = 10;
-
-/// All that could change the meaning of our SQL.
-const SAFE_SETTINGS: [(&CStr, Option<&CStr>); 5] = [
-    (c"search_path", Some(c"pg_catalog, pg_temp")),
-    (c"standard_conforming_strings", Some(c"on")),
-    (c"quote_all_identifiers", Some(c"off")),
-    (c"array_nulls", Some(c"on")),
-    (c"transform_null_equals", Some(c"off")),
-];
-
-/// Who asked, while the permit is held.
-static CALLER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
-
-pub fn has_permit() -> bool {
-    CALLER.get().is_some()
-}
-
-/// The role on whose behalf this process is working.
-#[inline]
-pub fn caller() -> Oid {
-    CALLER.get().unwrap_or_else(process::current_role)
-}
-
-/// Runs `body` with the permit, as a superuser and with safe settings.
-pub fn with_permit<T>(body: impl FnOnce() -> T) -> T {
-    let outer = CALLER.replace(Some(caller()));
-    let _restore = Finally(|| CALLER.set(outer));
-    guc::as_role(FIRST_SUPERUSER.into(), || guc::with(&SAFE_SETTINGS, body))
-}
-
-/// Runs `body` with no more than the caller's own rights, and with no lasting effect on settings.
-pub fn as_caller<T>(body: impl FnOnce() -> T) -> T {
-    match CALLER.get() {
-        Some(role) => without_permit(|| guc::as_role(role, || guc::contained(body))),
-        None => body(),
-    }
-}
-
-/// Runs `body`, which may run code of a table's owner, with that owner's rights in place of the caller's. It never
-/// makes the caller a superuser.
-pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
-    let owner = catalog::owner(table);
-    let role = if catalog::is_superuser(owner) { caller() } else { owner };
-    without_permit(|| guc::restricted(role, body))
-}
-
-/// Runs `body` with the rights that we have now, but with no permit.
-pub fn without_permit<T>(body: impl FnOnce() -> T) -> T {
-    let outer = CALLER.take();
-    let _restore = Finally(|| CALLER.set(outer));
-    body()
-}
-
-pub fn require_permit() {
-    if !has_permit() {
-        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "this function is for the audit extension's own use").raise();
-    }
-}
 
 pub fn require_role(role: &CStr, function: &str) {
     if !catalog::has_role(caller(), role) {
@@ -119,12 +55,19 @@ sql_function! {
         crate::trail::restore::rebase(&Tables::get());
         let parameters: Vec<_> = (1..=call.count()).map(|number| format!("${number}")).collect();
         let sql = format!("SELECT audit.\"{}\"({})", inner.replace('"', "\"\""), parameters.join(", "));
-        with_permit(|| spi::forward(&sql, call))
+        permit::hold(|| spi::forward(&sql, call))
     }
 }
 
 sql_function! {
     fn audit_caller(_) {
         Some(Datum::from(caller()))
+    }
+}
+
+sql_function! {
+    /// For the upgrade script, which must not run while an earlier library is still loaded.
+    fn audit_library_version(_) {
+        Some(crate::pg::varlena::make(env!("CARGO_PKG_VERSION").as_bytes()))
     }
 }

@@ -6,6 +6,7 @@ use audit_entry::checkpoint::{Signed, Statement};
 use audit_entry::{GENESIS, Hash, IDLE_SALT, event, time};
 
 use crate::manage;
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::transaction::Snapshot;
 use crate::pg::{Code, Error, spi};
@@ -33,7 +34,7 @@ struct Accounts {
 
 impl Accounts {
     fn read() -> Self {
-        let events = manage::with_permit(|| spi::read(ACCOUNTS, &[])).unwrap_or_default();
+        let events = permit::hold(|| spi::read(ACCOUNTS, &[])).unwrap_or_default();
         let mut accounts = Self { purged_through: 0, keeping: BTreeMap::new(), erased: BTreeSet::new() };
         for (seq, action, data) in serde_json::from_str::<Vec<(i64, String, String)>>(&events).unwrap_or_default() {
             if let (event::PURGE, Ok(event::Purge { through_seq, kept_in_database })) =
@@ -133,7 +134,10 @@ impl Check {
             && is_same_subject
             && (record, old_record) == (origin.record(change.res_id), origin.record(change.old_res_id))
             && transient.is_some() != (self.accounts.was_kept(seq) || origin.is_always_kept(&change))
-            && (author.user_login.is_none() || author.user_login != author.db_user)
+            // Release 0.1.0 could store a refusal with a login that is its role's name, which reads as NULL does.
+            && (author.user_login.is_none()
+                || author.user_login != author.db_user
+                || origin.model == event::MODEL.as_bytes())
     }
 }
 

@@ -12,7 +12,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Certificate, Cluster, Console, Db, Endpoint, Installation  # noqa: E402
+from harness import Certificate, Cluster, Console, Db, Earlier, Endpoint, Installation  # noqa: E402
 
 
 def pytest_configure() -> None:
@@ -47,6 +47,17 @@ def new_cluster(installation: Installation) -> Iterator[Callable[..., Cluster]]:
             return cluster.start() if start else cluster
 
         yield make
+
+
+@pytest.fixture
+def earlier(installation: Installation) -> Iterator[Earlier]:
+    with Installation(installation.major, "test") as own:
+        release = Earlier(own, "0.1.0")
+        with ExitStack() as stack:
+            yield release
+            for cluster in release.clusters:
+                stack.enter_context(cluster)
+                stack.callback(_judge_log, cluster)
 
 
 @pytest.fixture(scope="session")

@@ -228,3 +228,26 @@ def test_an_immutable_call_with_constants_is_made_once_for_a_plan(db):
     db.sql("PREPARE q AS SELECT add(1, 2) FROM generate_series(1, 3)")
     assert db.column("EXECUTE q") + db.column("EXECUTE q") == [3] * 6
     assert arguments(db) == [{"a": 1, "b": 2}]
+
+
+def test_an_argument_has_its_own_width_and_sign(db):
+    watch(db, "CREATE FUNCTION take(n int, d date) RETURNS int LANGUAGE sql AS 'SELECT n'")
+    value = db.one("SELECT take(hashtext('b'), '1999-12-31')")
+    assert value < 0
+    assert arguments(db) == [{"n": value, "d": "1999-12-31"}]
+
+
+@pytest.mark.parametrize("marked", ["UNSAFE", "SAFE"])
+@pytest.mark.parametrize(
+    "value",
+    ["n::checked", "('{' || n || '}')::checked[]", "jsonb_populate_record(NULL::pair, jsonb_build_object('a', n))"],
+)
+def test_a_domains_check_may_call_it_in_a_query_that_would_be_parallel(db, marked, value):
+    watch(db, f"CREATE FUNCTION ok(n int) RETURNS bool LANGUAGE sql PARALLEL {marked} AS 'SELECT true'")
+    db.sql("CREATE DOMAIN checked AS int CHECK (ok(VALUE)); CREATE TYPE pair AS (a checked)")
+    db.sql("CREATE TABLE many AS SELECT generate_series(1, 3) n")
+    db.sql("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0")
+    query = f"SELECT {value} FROM many WHERE n > 0"
+    assert any("Gather" in line for line in db.column(f"EXPLAIN {query}"))
+    assert len(db.rows(query)) == 3
+    assert arguments(db) == [{"n": n} for n in (1, 2, 3)]

@@ -90,13 +90,36 @@ def test_a_renamed_partition_or_constraint_is_an_entry(db):
     assert [data["changes"] for data in ddl(db)] == [[renamed], []]
 
 
-def test_a_table_with_a_rule_is_not_attached_below_another(db):
-    db.sql(PAYMENTS)
-    db.audit("high", "id int PRIMARY KEY")
-    attach = "ALTER TABLE payment ATTACH PARTITION high FOR VALUES FROM (100) TO (200)"
-    db.fails("55000", attach, match="audit_remove_rule")
-    db.sql(f"SELECT audit_remove_rule('high'); {attach}; INSERT INTO high VALUES (100)")
-    assert db.changes("payment") == [("create", 100, None, {"id": 100})]
+@pytest.mark.parametrize(
+    ("command", "change", "attribute"),
+    [
+        ("ALTER TYPE address DROP ATTRIBUTE city", "drop_attribute", "city"),
+        ("DROP DOMAIN town CASCADE", "drop_attribute", "city"),
+        ("ALTER TYPE address ADD ATTRIBUTE zip text", "add_attribute", "zip"),
+    ],
+)
+def test_a_change_to_the_attributes_of_a_columns_type_is_a_break(db, command, change, attribute):
+    db.sql("CREATE DOMAIN town AS text; CREATE TYPE address AS (street text, city town)")
+    db.audit(columns="id int PRIMARY KEY, homes address[]")
+    db.audit("keyed", "id address PRIMARY KEY")
+    db.sql("""INSERT INTO person VALUES (1, '{"(High,York)"}')""")
+    [created] = db.entries()
+    db.sql(command)
+    listed = {"change": change, "type": "public.address", "attribute": attribute}
+    assert [("break" in data, data["changes"]) for data in ddl(db)] == [
+        (True, [listed]),
+        (True, [listed, {"change": "rewrite_key"}]),
+    ]
+    assert db.rows("SELECT * FROM audit_as_of(NULL::person, now())") == db.rows("TABLE person")
+    db.fails("55000", "SELECT audit_revert(%s)", created["seq"])
+
+
+def test_a_type_that_comes_with_a_column_or_gains_a_label_is_no_break(db):
+    db.sql("CREATE TYPE mood AS ENUM ('sad'); CREATE TYPE pair AS (a int, b mood)")
+    db.audit()
+    for command in ("ALTER TABLE person ADD p pair", "ALTER TYPE mood ADD VALUE 'ok'", "ALTER TABLE person DROP p"):
+        db.sql(command)
+    assert [("break" in data, len(data["changes"])) for data in ddl(db)] == [(False, 1)] * 2
 
 
 def test_a_trigger_that_is_switched_off_is_a_break(db):

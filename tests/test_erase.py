@@ -100,9 +100,15 @@ def test_erasure_is_for_managers_and_needs_a_reason(people):
 
 
 @pytest.mark.parametrize("level", ["REPEATABLE READ", "SERIALIZABLE"])
-def test_an_old_snapshot_cannot_erase(people, level):
-    people.sql(f"BEGIN ISOLATION LEVEL {level}")
-    people.fails("25000", ERASE, "hush-1", match="READ COMMITTED")
+def test_an_old_snapshot_hides_no_entry_from_erasure(people, level):
+    old = people.connect()
+    old.sql(f"BEGIN ISOLATION LEVEL {level}; SELECT 1")
+    people.sql("INSERT INTO person VALUES ('late', 'Late')")
+    people.flush()
+    assert old.one(ERASE, "late") == 1
+    old.sql("COMMIT")
+    assert people.log("new_values ->> 'name' = 'Late'") == []
+    assert_whole(people)
 
 
 @pytest.mark.parametrize("moved", [False, True], ids=["off", "moved"])

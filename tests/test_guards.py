@@ -49,7 +49,8 @@ def test_a_superuser_cannot_call_what_needs_the_permit(trail):
         "remove_rule('person')",
         "patrol() FROM audit.emit('x')",
         "drop_trigger(1)",
-        "latest(1, 'SELECT 1', 1)",
+        "enable_trigger(1)",
+        "put_event_trigger('a', 'b', 'c')",
     ):
         trail.fails(DENIED, f"SELECT audit.{call}")
 

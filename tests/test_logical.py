@@ -97,3 +97,16 @@ def test_a_subscriber_that_crashes_records_nothing_twice(publisher, subscriber):
     subscriber.reconnect()
     catch_up(subscriber, publisher)
     assert [entry["res_id"] for entry in subscriber.entries()] == list(range(200))
+
+
+def test_a_prepared_transaction_is_sealed_once_the_subscription_commits_it(publisher, subscriber):
+    publisher.sql("CREATE PUBLICATION people FOR TABLE person")
+    options = "PUBLICATION people WITH (two_phase, copy_data = false)"
+    subscriber.sql(f"CREATE SUBSCRIPTION copy CONNECTION %s {options}", publisher.cluster.dsn(publisher.name))
+    wait_until(lambda: subscriber.one("SELECT subtwophasestate = 'e' FROM pg_subscription"), "two-phase to begin")
+    publisher.sql("BEGIN; INSERT INTO person VALUES (1); PREPARE TRANSACTION 'one'")
+    wait_until(lambda: subscriber.one("SELECT count(*) FROM pg_prepared_xacts"), "it to be prepared there")
+    subscriber.flush()
+    publisher.sql("COMMIT PREPARED 'one'")
+    sealed = "SELECT count(seq) FROM audit.log WHERE model = 'public.person'"
+    wait_until(lambda: subscriber.one(sealed), "it to be sealed with no call of audit_flush", 20)

@@ -167,3 +167,16 @@ def test_an_item_that_names_no_table_is_shown(db):
     db.sql("CREATE SCHEMA north; CREATE TABLE north.a ()")
     assert reader.column(query) == unmatched[1:]
     assert reader.one("SELECT tables::text FROM audit.mandatory WHERE item = 'public.*'") == "{person,res_partner}"
+
+
+def test_the_worker_adopts_each_table_in_a_transaction_of_its_own(new_cluster):
+    db = new_cluster(conf={"max_locks_per_transaction": 10, "max_connections": 10}).create_db()
+    for number in range(300):
+        db.sql(f"CREATE TABLE t{number} (id int PRIMARY KEY)")
+    busy = db.connect()
+    busy.sql("BEGIN; INSERT INTO t0 VALUES (1)")
+    db.cluster.reload({"audit.mandatory_models": "public.*"})
+    wait_until(lambda: len(mandatory(db)) == 299, "all but the busy table to be adopted")
+    busy.sql("COMMIT")
+    wait_until(lambda: len(mandatory(db)) == 300, "the last table to be adopted")
+    assert db.one("SELECT count(DISTINCT txid) FROM audit.log WHERE model = 'audit.rule'") == 300

@@ -240,3 +240,12 @@ def test_small_transactions_share_runs_of_bounded_length(new_cluster):
     runs = db.column("SELECT run FROM audit.sealed WHERE model = 'public.person' AND run IS NOT NULL ORDER BY seq")
     assert runs == [1000, 1000, 100]
     assert db.one("SELECT ok FROM audit_verify()")
+
+
+def test_a_trigger_updates_a_row_that_copy_has_frozen(db):
+    db.audit()
+    db.sql("""CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql
+        AS $$ BEGIN UPDATE person SET name = 'touched' WHERE id = new.id; RETURN NULL; END $$;
+        CREATE TRIGGER ahead AFTER INSERT ON person FOR EACH ROW EXECUTE FUNCTION touch()""")
+    db.cluster.psql("BEGIN; TRUNCATE person; COPY person FROM STDIN FREEZE;\n1\ta\n2\tb\n\\.\nCOMMIT", database=db.name)
+    assert [change[:2] for change in db.changes()[1:]] == [("create", 1), ("create", 2), ("write", 1), ("write", 2)]

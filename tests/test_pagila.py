@@ -13,6 +13,7 @@ import pytest
 from harness import CHECKOUT, assert_replays, check_chain, read_lines
 
 DATA = Path(os.environ.get("AUDIT_TEST_DATA", CHECKOUT.parent / "shared" / "data"))
+pytestmark = pytest.mark.skipif(not (DATA / "pagila-rows.sql.gz").exists(), reason=f"no Pagila in {DATA}")
 CHANGES = [
     "UPDATE film SET title = title || ' II', rating = 'R', special_features = special_features || '{Extra}'"
     " WHERE film_id % 5 = 0",
@@ -30,9 +31,9 @@ def script(name):
     return gzip.decompress((DATA / f"pagila-{name}.sql.gz").read_bytes()).decode()
 
 
-@pytest.mark.skipif(not (DATA / "pagila-rows.sql.gz").exists(), reason=f"no Pagila in {DATA}; set AUDIT_TEST_DATA")
-def test_replaying_the_file_reproduces_every_table(db, folder):
-    file = db.write_to(folder / "audit.jsonl")
+def test_pagila_is_loaded_under_the_first_release_upgraded_changed_and_replayed(earlier):
+    db = earlier.cluster().create_db()
+    file = db.write_to(db.cluster.folder / "audit.jsonl")
     db.cluster.psql(script("tables"), database=db.name)
     tables = db.column("""SELECT relname FROM pg_class
         WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition""")
@@ -41,7 +42,11 @@ def test_replaying_the_file_reproduces_every_table(db, folder):
         db.add_rule(table)
     db.cluster.psql(script("rows"), database=db.name)
     assert sum(db.one(f"SELECT count(*) FROM {table}") for table in tables) == 49_636
-    for change in CHANGES:
+    for number, change in enumerate(CHANGES):
+        if number == 2:
+            earlier.install_this_version(db)
+        elif number == 4:
+            db.sql("ALTER EXTENSION audit UPDATE")
         assert db.sql(change).rowcount > 0, change
     db.flush()
     entries = check_chain(read_lines(file))
@@ -49,4 +54,6 @@ def test_replaying_the_file_reproduces_every_table(db, folder):
     methods = Counter(entry["method"] for entry in entries if entry["model"].startswith("public."))
     rows = sum(db.one(f"SELECT count(*) FROM {table}") for table in tables)
     assert methods["create"] - methods["unlink"] == rows
+    assert db.one("SELECT ok AND entries >= %s FROM audit_verify()", len(entries))
+    assert "whole: " in db.cluster.run("audit-trail", "verify", file, "--dsn", db.cluster.dsn(db.name)).stdout
     print(f"Pagila: {len(entries)} lines, {dict(methods)}, replayed into {rows} rows of {len(tables)} tables")

@@ -34,6 +34,9 @@ def warned(db, text):
         f"{REKEY} (no)",
         SWAP,
         "ALTER TABLE person ALTER id TYPE bigint USING no",
+        'ALTER TABLE person ALTER "id" TYPE bigint USING "id" * -1 + 3',
+        "ALTER TABLE person ALTER id TYPE bigint USING id /* ; */ % 2 + 1",
+        "ALTER TABLE person ALTER id TYPE int USING 3 - id, ALTER no TYPE bigint USING no",
         "ALTER TABLE person ALTER id TYPE bigint USING id::bigint % 2 + 1",
         f"DO $$ BEGIN EXECUTE replace('{SWAP.replace('USING', '?')}', '?', 'US' || 'ING'); END $$",
         f"SELECT audit_remove_rule('person'); {SWAP}; SELECT audit_add_rule('person')",
@@ -55,7 +58,43 @@ def test_a_key_that_now_names_another_record(pair, change):
     assert_whole(db)
 
 
-@pytest.mark.parametrize("change", ["id TYPE bigint", 'id TYPE bigint USING "id"::bigint', "no TYPE int USING no + 1"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("numeric", "int"),
+        ("numeric(3, 1)", "numeric USING id::int"),
+        ("numeric", "numeric(3)"),
+        ("text", "varchar(1) USING id::varchar(1)"),
+    ],
+)
+@pytest.mark.parametrize("table", ["person", "parent"])
+def test_a_cast_that_loses_something_joins_no_two_records(db, old, new, table):
+    db.audit(columns=f"id {old} PRIMARY KEY, name text")
+    if table == "parent":
+        db.sql(
+            f"CREATE TABLE parent (gone int, id {old}); ALTER TABLE parent DROP gone; ALTER TABLE person INHERIT parent"
+        )
+    gone, stays = ("2", "2b") if old == "text" else ("2", "1.6")
+    db.sql(
+        "INSERT INTO person VALUES (%s, 'ann'); DELETE FROM person; INSERT INTO person VALUES (%s, 'bob')", gone, stays
+    )
+    db.sql(f"ALTER TABLE {table} ALTER id TYPE {new}")
+    assert db.one(ERASE, 2) == 0
+    assert warned(db, "earlier entries")
+    assert names_left(db) == ["ann", "bob"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "id TYPE bigint",
+        'id TYPE bigint USING "id"::bigint',
+        "id TYPE text USING CAST(person.id AS numeric)::text",
+        "no TYPE int USING no + 1",
+        "id TYPE bigint, ALTER no TYPE int USING no + 1",
+        "id TYPE bigint -- and no TYPE with USING id + 1",
+    ],
+)
 def test_a_rewrite_that_keeps_the_keys_keeps_the_history(pair, change):
     pair.sql(f"ALTER TABLE person ALTER {change}")
     assert pair.column(NAMES, 1) == ["ann"]

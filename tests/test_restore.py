@@ -252,3 +252,23 @@ def test_allow_drop_does_not_travel_in_a_dump(db, restore):
     copy = restore()
     assert copy.setting("retention_days") == ("9", "database")
     copy.fails(REFUSAL, "DROP EXTENSION audit CASCADE", match="allow_drop")
+
+
+def test_the_first_ddl_in_a_copy_may_be_one_that_must_not_follow_a_write(new_cluster):
+    db = new_cluster().create_db()
+    db.audit()
+    db.sql("CREATE INDEX by_name ON person (name); CREATE FUNCTION f() RETURNS int RETURN 1")
+    db.sql("SELECT audit_add_function('f()')")
+    db.flush()
+    dump = db.cluster.run("pg_dump", db.name).stdout
+    # With no worker, nothing has bound the table's rule to the copy either.
+    db.cluster.configure({"shared_preload_libraries": ""})
+    db.cluster.restart()
+    copy = db.cluster.create_db("copy", extension=False)
+    db.cluster.psql(dump, database="copy")
+    copy.sql("DROP INDEX CONCURRENTLY by_name")
+    copy.sql("ALTER FUNCTION f RENAME TO g; SELECT g(); INSERT INTO person VALUES (1)")
+    assert [entry["model"] for entry in copy.log("method IN ('call', 'create') AND model <> 'audit.rule'")] == [
+        "public.g",
+        "public.person",
+    ]

@@ -196,3 +196,23 @@ def test_a_logical_subscriber_keeps_its_own_trail(new_cluster, published):
     wait_until(lambda: copy.rows("SELECT FROM person WHERE id = 2"), "the last change")
     assert copy.changes() == source.changes()
     assert {entry["database"] for entry in check_chain(copy.lines())} == {"copy"}
+
+
+def test_a_cascade_is_the_role_that_ran_the_statement(db):
+    db.new_role("own", "CREATE ON SCHEMA public").sql("""CREATE TABLE parent (id int PRIMARY KEY);
+        CREATE TABLE child (id int REFERENCES parent ON DELETE CASCADE ON UPDATE CASCADE);
+        INSERT INTO parent VALUES (1); INSERT INTO child VALUES (1)""")
+    db.add_rule("child")
+    db.new_role("app", "ALL ON parent").sql("UPDATE parent SET id = 2; DELETE FROM parent")
+    assert [(entry["method"], entry["db_role"]) for entry in db.entries()] == [("write", "app"), ("unlink", "app")]
+
+
+@pytest.mark.parametrize("login", ["app\n", "\x01" * 256])
+def test_a_refusal_has_the_login_that_was_claimed_and_verifies(db, login):
+    db.set(mandatory_models="person")
+    app = db.new_role("app", "CREATE ON SCHEMA public")
+    app.sql("CREATE TABLE person (); SET audit.user_login = %s; SET audit.user_id = %s", login, login)
+    app.fails("42501", "DROP TABLE person")
+    [refusal] = wait_until(lambda: db.events("refused"), "the refusal")
+    assert (refusal["user_login"], refusal["user_id"], refusal["db_user"]) == (login, login, "app")
+    assert db.one("SELECT ok FROM audit_verify()")

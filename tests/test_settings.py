@@ -123,6 +123,16 @@ def test_alter_system_does_not_undo_the_config_file(new_cluster, folder):
     assert read_lines(file) == db.lines()
 
 
+def test_a_refused_replay_has_its_reason(new_cluster, endpoint):
+    endpoint.refuse()
+    db = new_cluster(conf={"audit.backend_http": "on", "audit.http_url": endpoint.url}).create_db()
+    db.audit()
+    wait_until(db.head, "the rule to be sealed")
+    db.fails("42501", "SELECT audit_replay('http', 2)")
+    [data] = wait_until(lambda: db.column("SELECT extra_data FROM audit.log WHERE action = 'refused'"), "the refusal")
+    assert data["reason"] == data["detail"] == "The config file switches backend_http on."
+
+
 def test_sql_cannot_weaken_a_backend_that_a_higher_layer_switches_on(new_cluster, folder):
     file = folder / "audit.jsonl"
     db = new_cluster(env={"OPENSPP_AUDIT_BACKEND_FILE": "true", "OPENSPP_AUDIT_FILE_PATH": str(file)}).create_db()

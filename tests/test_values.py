@@ -218,3 +218,41 @@ def test_a_changed_type_shows_in_an_open_connection(db):
         ALTER TYPE mood RENAME VALUE 'calm' TO 'still'; ALTER TYPE pair DROP ATTRIBUTE a, ADD ATTRIBUTE c text""")
     db.sql("DELETE FROM t")
     assert db.changes()[1][2] == {"id": 1, "m": "still", "p": {"b": 2, "c": None}}
+
+
+@pytest.mark.parametrize("layer", ["CREATE DOMAIN t{1} AS t{0}[]", "CREATE TYPE t{1} AS (inner_one t{0})"])
+def test_a_value_that_is_nested_too_deeply_has_a_stand_in(db, layer):
+    depth = 10_800 if "DOMAIN" in layer else 1_100
+    wrap = "ARRAY[v]::t{1}" if "DOMAIN" in layer else "ROW(v)::t{1}"
+    db.sql("CREATE DOMAIN t0 AS int; CREATE TABLE deep AS SELECT 1::t0 AS v")
+    for start in range(0, depth, 100):
+        value = "v"
+        for level in range(start, start + 100):
+            value = wrap.format(level, level + 1).replace("v", value)
+        layers = "; ".join(layer.format(level, level + 1) for level in range(start, start + 100))
+        db.sql(f"{layers}; CREATE TABLE deeper AS SELECT {value} AS v FROM deep; DROP TABLE deep")
+        db.sql("ALTER TABLE deeper RENAME TO deep")
+    db.audit(columns=f"id int PRIMARY KEY, v t{depth}")
+    db.sql("INSERT INTO person SELECT 1, v FROM deep")
+    assert db.entries()[0]["new_values"]["v"]["withheld"] == "size"
+    check_chain(db.lines())
+
+
+@pytest.mark.parametrize("encoding", ["UTF8", "EUC_JP"])
+def test_text_that_the_server_would_not_read_back_is_escaped(db, encoding):
+    spelled = r"a\x00\xff\xc3"
+    db = db.cluster.create_db("odd", f"TEMPLATE template0 ENCODING {encoding}")
+    db.sql("CREATE CAST (bytea AS text) WITHOUT FUNCTION; CREATE TYPE span AS RANGE (SUBTYPE = text)")
+    db.audit(columns="id text PRIMARY KEY, many text[], doc jsonb, spans span_multirange")
+    odd = r"'\x6100ffc3'::bytea::text"
+    db.sql(f"SELECT FROM set_config('audit.user_login', {odd.replace('00', '')}, false)")
+    high = r"'\xff'::bytea::text"
+    db.sql(f"INSERT INTO person VALUES ({odd}, ARRAY[{odd}], to_jsonb({high}), span_multirange(span('', {high})))")
+    db.sql(f"SELECT audit_log_action({odd}, 'person', NULL); DELETE FROM person")
+    created, action, _ = db.entries()
+    assert created["new_values"] == {"id": spelled, "many": [spelled], "doc": r"\xff", "spans": r'{["",\xff)}'}
+    assert (created["res_id"], action["action"]) == (spelled, spelled)
+    assert created["user_login"] == spelled.replace(r"\x00", "")
+    copy = db.cluster.create_db("copy", f"TEMPLATE template0 ENCODING {encoding}", extension=False)
+    db.cluster.psql(db.cluster.run("pg_dump", db.name).stdout, database="copy")
+    assert copy.one("SELECT ok FROM audit_verify()")

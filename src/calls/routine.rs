@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
+use crate::pg::catalog;
 use crate::pg::text::{c_bytes, take_c_string};
 
 pub struct Routine {
@@ -65,20 +66,12 @@ unsafe fn inputs(tuple: pg_sys::HeapTuple) -> Vec<Input> {
 
 /// An array goes by its element, since the server makes up the array type's own name and may change it.
 fn type_name(type_id: Oid) -> Vec<u8> {
-    // SAFETY: a row of `pg_type` starts with this struct, and is released after its last use.
-    unsafe {
-        let element = pg_sys::get_element_type(type_id);
-        if element != Oid::INVALID && pg_sys::get_array_type(element) == type_id {
-            return [&type_name(element), &b"[]"[..]].concat();
-        }
-        let Some(tuple) = pg_sys::SearchSysCache1(SysCacheIdentifier::TYPEOID as i32, type_id.into()).as_mut() else {
-            return Vec::new();
-        };
-        let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(tuple);
-        let name = quoted(row.typnamespace, &row.typname);
-        pg_sys::ReleaseSysCache(tuple);
-        name
-    }
+    // SAFETY: a look-up by value.
+    let element = catalog::element_type(type_id).filter(|&it| unsafe { pg_sys::get_array_type(it) } == type_id);
+    let read = |row: &pg_sys::FormData_pg_type| quoted(row.typnamespace, &row.typname);
+    // SAFETY: a row of `pg_type` starts with this struct.
+    let name = unsafe { catalog::cached(SysCacheIdentifier::TYPEOID, element.unwrap_or(type_id), read) };
+    [&name.unwrap_or_default()[..], if element.is_some() { &b"[]"[..] } else { b"" }].concat()
 }
 
 fn quoted(schema: Oid, name: &pg_sys::NameData) -> Vec<u8> {

@@ -136,7 +136,7 @@ fn scan(table: Oid, visit: impl FnMut(&crate::pg::table::Row)) {
 
 #[inline]
 pub fn find(function: Oid) -> Option<Rc<Watched>> {
-    if function.to_u32() < pg_sys::FirstNormalObjectId || !summary().has_rules {
+    if catalog::is_built_in(function) || !summary().has_rules {
         return None;
     }
     BY_OID.with_borrow(|known| known.get(&function.to_u32()).cloned()).unwrap_or_else(|| {

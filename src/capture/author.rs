@@ -4,9 +4,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::encode::{self, Out};
-use crate::manage;
 use crate::pg::guc::{self, Variable, checked_by};
-use crate::pg::{Local, Oid, catalog, process};
+use crate::pg::{Local, Oid, catalog, process, text};
 use crate::trail::entry::Author;
 
 const MAX_NAME_BYTES: usize = 256;
@@ -61,8 +60,8 @@ pub fn forget() {
 
 impl Writer {
     #[inline]
-    pub fn current() -> Rc<Self> {
-        let (role, generation) = (manage::caller(), guc::session_generation());
+    pub fn of(role: Oid) -> Rc<Self> {
+        let generation = guc::session_generation();
         let is_current = |writer: &Rc<Self>| {
             let application = writer.author.application.as_deref().unwrap_or_default();
             writer.role == role && writer.generation == generation && process::is_application(application)
@@ -75,7 +74,7 @@ impl Writer {
     }
 
     fn gather(role: Oid, generation: u64) -> Self {
-        let given = |value: Vec<u8>| Some(value).filter(|value| !value.is_empty());
+        let given = |value: Vec<u8>| Some(text::mended(&value)).filter(|value| !value.is_empty());
         let db_user = catalog::role_name(process::authenticated_role());
         let author = Author {
             user_id: given(USER_ID.get()),
@@ -85,12 +84,12 @@ impl Writer {
             client_addr: process::client_address(),
             application: given(process::application()),
         };
-        let context = given(CONTEXT.get()).map(|text| {
+        let context = Some(CONTEXT.get()).filter(|json| !json.is_empty()).map(|json| {
             let mut context = Vec::new();
             // A number such as 1e100000 grows, and the context is repeated in every entry.
-            Out::fill(&mut context, 2 * MAX_CONTEXT_BYTES, &mut |_| {}, |out| encode::normalize(&text, out));
+            Out::fill(&mut context, 2 * MAX_CONTEXT_BYTES, &mut |_| {}, |out| encode::normalize(&json, out));
             if context.is_empty() {
-                audit_entry::json::string(&mut context, &text);
+                audit_entry::json::string(&mut context, &text::mended(&json));
             }
             context
         });

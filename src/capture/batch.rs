@@ -8,14 +8,14 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use audit_entry::json;
-use pgrx::pg_sys::SubTransactionId;
+use pgrx::pg_sys::{CommandId, SubTransactionId};
 
 use super::author::Writer;
 use super::order::Position;
-use crate::pg::{self, Local, process, transaction, wal};
+use crate::pg::{self, Local, Oid, process, transaction, wal};
 use crate::trail::Tables;
 use crate::trail::pending::{Block, Order};
-use crate::{settings, worker};
+use crate::{permit, settings, worker};
 
 /// With its other columns, a block of this size still fits in a page.
 const BLOCK_BYTES: usize = 7600;
@@ -38,6 +38,11 @@ struct Open {
 
 struct Scope {
     subtransaction: SubTransactionId,
+    /// The role that runs the statement. From 18 on, a trigger runs as the one that queued it, which for a foreign
+    /// key's cascade is the table's owner.
+    role: Oid,
+    /// The command id of a `COPY`.
+    copy: Option<CommandId>,
     block: Option<Open>,
 }
 
@@ -56,9 +61,23 @@ static PROGRESS: Local<Cell<Progress>> =
     Local(Cell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false }));
 static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
 
+#[inline]
+fn open(copy: Option<CommandId>) {
+    let (subtransaction, role) = (transaction::subtransaction(), permit::caller());
+    SCOPES.with_borrow_mut(|scopes| scopes.push(Scope { subtransaction, role, copy, block: None }));
+}
+
 pub fn open_scope() {
-    let subtransaction = transaction::subtransaction();
-    SCOPES.with_borrow_mut(|scopes| scopes.push(Scope { subtransaction, block: None }));
+    open(None);
+}
+
+pub fn open_copy_scope() {
+    open(Some(transaction::command()));
+}
+
+/// The command id of the `COPY` whose triggers are firing.
+pub fn copy_command() -> Option<CommandId> {
+    SCOPES.with_borrow(|scopes| scopes.last()?.copy)
 }
 
 pub fn close_scope() {
@@ -104,7 +123,8 @@ fn order(rank: i64) -> Order {
 /// Adds an entry. `line` is as [`super::line::Line`] builds it.
 #[inline]
 pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
-    let (writer, subtransaction, now) = (Writer::current(), transaction::subtransaction(), pg::now());
+    let role = SCOPES.with_borrow(|scopes| scopes.last().map(|scope| scope.role)).unwrap_or_else(permit::caller);
+    let (writer, subtransaction, now) = (Writer::of(role), transaction::subtransaction(), pg::now());
     PROGRESS.set(Progress { tx_ts: PROGRESS.get().tx_ts.max(now), ..PROGRESS.get() });
     let fits = |block: &Open| {
         let is_same =

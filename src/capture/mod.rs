@@ -8,21 +8,22 @@ mod line;
 mod order;
 pub mod plan;
 mod row;
-mod table;
+mod snapshot;
+pub mod truncate;
 
 use std::rc::Rc;
 
 use pgrx::pg_sys;
 
 pub use self::author::{Writer, init};
-pub use self::batch::{Subject, close_scope, in_scope, open_scope, rolled_back_to};
+pub use self::batch::{Subject, close_scope, in_scope, open_copy_scope, open_scope};
 pub use self::encode::Encoder;
 pub use self::line::Line;
 use self::order::Position;
 use self::plan::Plan;
 use self::row::Image;
 pub use self::row::write_key;
-pub use self::table::truncate_begins;
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::{Datum, Oid, catalog, compat, text};
 use crate::trail::{Tables, restore};
@@ -82,7 +83,12 @@ pub fn forget(relation: Option<Oid>) {
 pub fn transaction_ended() {
     batch::transaction_ended();
     order::transaction_ended();
-    truncate_begins();
+    truncate::rolled_back_to(0);
+}
+
+pub fn rolled_back_to(subtransaction: pg_sys::SubTransactionId) {
+    batch::rolled_back_to(subtransaction);
+    truncate::rolled_back_to(subtransaction);
 }
 
 sql_function! {
@@ -109,7 +115,7 @@ sql_function! {
                 pg_sys::TRIGGER_EVENT_INSERT if plan.rule.log_create => row::inserted(plan, table, first()),
                 pg_sys::TRIGGER_EVENT_UPDATE if plan.rule.log_write => row::updated(plan, table, first(), second()),
                 pg_sys::TRIGGER_EVENT_DELETE if plan.rule.log_unlink => row::deleted(plan, first()),
-                pg_sys::TRIGGER_EVENT_TRUNCATE => table::truncated(plan, table),
+                pg_sys::TRIGGER_EVENT_TRUNCATE => truncate::record(plan, table),
                 _ => {}
             }
         }
@@ -120,7 +126,7 @@ sql_function! {
 
 sql_function! {
     fn audit_emit(call) {
-        manage::require_permit();
+        permit::require();
         let [model, method, action] = [0, 1, 2].map(|index| call.bytes(index));
         let json = [4, 5, 6, 7].map(|index| call.typed(index).map(encode::typed));
         let [res_id, old_values, new_values, extra_data] = json.each_ref().map(Option::as_deref);
@@ -133,7 +139,7 @@ sql_function! {
 
 sql_function! {
     fn audit_invalidate(call) {
-        manage::require_permit();
+        permit::require();
         let table = call.oid(0).filter(|&table| catalog::qualified_name(table).is_some());
         table.map(compat::table_tree).into_iter().flatten().chain([Tables::get().rule]).for_each(catalog::invalidate);
         Some(Datum::null())

@@ -11,8 +11,9 @@ use super::batch::Subject;
 use super::encode::Encoder;
 use crate::pg::catalog::{self, Layout};
 use crate::pg::table::{Row, Table};
-use crate::pg::{Local, Oid, compat, text};
-use crate::trail::{Presence, Tables};
+use crate::pg::{Local, Oid, partition, text};
+use crate::trail::{self, Presence, Tables};
+use crate::worker;
 
 /// A row of `audit.rule`. Names are in the database's encoding.
 pub struct Rule {
@@ -90,10 +91,7 @@ impl Rule {
     /// The rule of a table, or of the nearest table that it is a partition of. What has committed counts, whatever
     /// the writer's snapshot sees.
     fn find(table: Oid) -> Option<Self> {
-        let mut lineage = vec![table];
-        if catalog::is_partition(table) {
-            lineage.extend(compat::partition_ancestors(table));
-        }
+        let lineage = partition::lineage(table);
         let (tables, mut rules) = (Tables::find()?, Vec::new());
         let is_home = tables.presence() == Presence::Home;
         let names: Vec<_> = lineage.iter().filter_map(|&oid| Some((oid, catalog::name_parts(oid)?))).collect();
@@ -118,9 +116,9 @@ fn name_of(attribute: &pg_sys::FormData_pg_attribute) -> Vec<u8> {
 }
 
 /// The names of the columns of a table's primary key.
-pub fn key_names(table: &Table) -> Vec<Vec<u8>> {
-    let positions = table.primary_key().map(|(_, positions)| positions).unwrap_or_default();
-    positions.into_iter().map(|position| name_of(&table.attributes()[position])).collect()
+pub fn key_names(table: Oid) -> Vec<Vec<u8>> {
+    let numbers = catalog::primary_key(table).map(|key| key.columns).unwrap_or_default();
+    numbers.into_iter().filter_map(|number| catalog::column_name(table, number)).collect()
 }
 
 impl Column {
@@ -166,7 +164,10 @@ impl Plan {
     #[cold]
     fn build(oid: Oid) -> Option<Self> {
         let (table, rule) = (Table::read(oid), Rule::find(oid)?);
-        let mut key = key_names(&Table::read(rule.table));
+        if !worker::is_available() {
+            trail::log_if_outdated();
+        }
+        let mut key = key_names(rule.table);
         if key.iter().any(|name| rule.mask.contains(name)) {
             key.clear();
         }
@@ -185,7 +186,7 @@ impl Plan {
         let key = key.iter().filter_map(|name| columns.iter().position(|column| column.name == *name)).collect();
         let subject =
             Subject { table_id: Some(rule.table_id), model: catalog::qualified_name(rule.table)?, action: None };
-        let has_deferrable_key = table.has_deferrable_key();
+        let has_deferrable_key = catalog::primary_key(oid).is_some_and(|key| key.is_deferrable);
         Some(Self { rule, subject: Rc::new(subject), columns, key, has_deferrable_key, width: names.len() })
     }
 }

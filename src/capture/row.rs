@@ -7,6 +7,7 @@ use super::encode::{self, Out};
 use super::line::Line;
 use super::order::{self, Position};
 use super::plan::{Column, Plan};
+use crate::pg::catalog::{self, PrimaryKey};
 use crate::pg::table::{Table, slot_values};
 use crate::pg::version::Version;
 use crate::pg::{Datum, Oid, transaction, varlena};
@@ -96,11 +97,11 @@ impl Image<'_> {
             batch::order_by_commit();
         }
         order::key_taken(command, self.version, |visit| {
-            let table = Table::read(table);
-            let Some((index, positions)) = table.primary_key() else { return };
-            let key: Option<Vec<_>> = positions.into_iter().map(|at| Some((at, self.get(at)?))).collect();
-            // SAFETY: the values are this row's own, of the index's columns.
-            key.into_iter().for_each(|key| unsafe { table.versions_of_key(index, &key, &mut *visit) });
+            let Some(PrimaryKey { index, columns, .. }) = catalog::primary_key(table) else { return };
+            let key: Option<Vec<_>> = columns.into_iter().map(|at| Some((at, self.get(at as usize - 1)?))).collect();
+            let Some(key) = key else { return };
+            // SAFETY: the values are this row's own, of the index's columns. Each tuple is valid during its visit.
+            unsafe { Table::read(table).scan_key(index, &key, None, |tuple| visit(Version::of(tuple))) };
         });
     }
 }
@@ -124,7 +125,8 @@ pub fn write_key<'c>(
 }
 
 pub fn inserted(plan: &Plan, table: Oid, new: Image) {
-    let command = new.version.made_by().unwrap_or_else(transaction::command);
+    let command = new.version.made_by().or_else(batch::copy_command).unwrap_or_else(transaction::command);
+    order::row_added(command, table);
     new.takes_key(plan, table, command);
     batch::add(&plan.subject, Position::of(command), &new.whole(plan, b"create", false).text);
 }

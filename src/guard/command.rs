@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 
+use crate::pg::ddl::Conversion;
 use crate::pg::{Local, Oid, transaction};
 
 /// What a command may do to the extension's own objects.
@@ -22,7 +23,7 @@ pub struct Ours {
     pub schema: Oid,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Command {
     /// The address of its parse tree, which pairs its start with its end.
     pub identity: usize,
@@ -42,6 +43,15 @@ pub struct Command {
     pub recomputed: HashSet<Oid>,
     /// Tables on which it has stopped one of our triggers, if only for a moment.
     pub silenced: HashSet<Oid>,
+    pub conversions: Vec<Conversion>,
+    /// The columns, by table and number, in which a conversion may have given a value another spelling.
+    pub respelled: Vec<(Oid, i16)>,
+    /// Whether it has created, altered or dropped a temporary object.
+    pub has_temporary: bool,
+    /// Whether it has begun a concurrent detach, and that is still to be followed.
+    pub is_detaching: bool,
+    /// Once that is followed: the last sealed entry then.
+    pub detached_after: Option<i64>,
 }
 
 static OPEN: Local<RefCell<Vec<Command>>> = Local(RefCell::new(Vec::new()));

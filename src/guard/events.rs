@@ -7,12 +7,14 @@ use pgrx::pg_sys;
 
 use super::command::{self, Command, Leave, Ours};
 use super::{members, restoring};
-use crate::manage::with_permit;
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::ddl::{self, Ddl};
 use crate::pg::text::c_bytes;
+use crate::pg::transaction::Snapshot;
 use crate::pg::{Local, Oid, catalog, object, process, spi, transaction};
 use crate::settings;
+use crate::trail::head::Head;
 use crate::trail::{Presence, Tables, restore};
 
 sql_function! {
@@ -33,7 +35,7 @@ sql_function! {
 }
 
 /// Opens a command, unless the guards do not apply.
-pub fn start(tree: *mut pg_sys::Node, tag: &'static str, statement: Ddl) -> bool {
+pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> bool {
     let (Some(extension), Some(schema)) = (super::extension(), catalog::schema(c"audit")) else { return false };
     let mut command = Command {
         identity: tree as usize,
@@ -54,9 +56,11 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, statement: Ddl) -> bool
             }
             command.leave = Leave::Maintain;
         }
-        Ddl::AlterTable { table, .. } if !object::is_temporary(object::schema_of(table)) => {
+        Ddl::AlterTable { table, .. } if object::is_temporary(object::schema_of(table)) => command.has_temporary = true,
+        Ddl::AlterTable { table, detaches_concurrently, ref mut conversions, .. } => {
             command.target = Some(table);
             command.touched.insert(table);
+            (command.is_detaching, command.conversions) = (detaches_concurrently, std::mem::take(conversions));
         }
         Ddl::Maintenance => command.leave = Leave::Maintain,
         Ddl::DropExtensions(ref names) if names.iter().any(|name| name == b"audit") => {
@@ -68,7 +72,9 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, statement: Ddl) -> bool
         }
         _ => {}
     }
-    prepare_copy(extension, tag);
+    if !matches!(statement, Ddl::DropIndexConcurrently) {
+        prepare_copy(extension, tag);
+    }
     if let Ddl::AlterTable { table, attaches: Some(partition), .. } = statement {
         follow("SELECT audit.prepare_attach($1::oid, $2::oid)", &[&number(table), &number(partition)]);
     }
@@ -101,36 +107,56 @@ fn note_rewrite() {
     });
 }
 
+/// Called before each commit. A partition's rows leave its parent with the first of a concurrent detach's two, and the
+/// second may never come.
+pub fn follow_detach() {
+    let begun = command::current(|command| std::mem::take(&mut command.is_detaching).then(|| command.clone()));
+    if let Some(begun) = begun.flatten() {
+        let head = Head::load(&Tables::get(), &Snapshot::latest(), None);
+        finish(begun);
+        command::current(|command| command.detached_after = head.map(|head| head.seq));
+    }
+}
+
 pub fn finish(command: Command) {
     if let Some(table) = command.switched {
-        with_permit(|| spi::query("SELECT audit.keep_triggers($1::oid)", &[&number(table)]));
+        permit::hold(|| spi::query("SELECT audit.keep_triggers($1::oid)", &[&number(table)]));
     }
-    if command.touched.is_empty() {
+    // Any other command may have made a lasting object depend on a temporary one.
+    let may_depend = !command.has_temporary && !command.tag.starts_with("DROP") && !command.tag.starts_with("DISCARD");
+    if command.touched.is_empty() && !may_depend {
         return;
     }
     if restoring::is_expected() {
         return follow("SELECT audit.await_restore()", &[]);
     }
-    if Tables::find().is_some_and(|tables| !tables.has_rules() && !settings::common().has_mandatory_models) {
+    let Some(tables) = Tables::find() else { return };
+    if !settings::common().has_mandatory_models && (command.touched.is_empty() || !tables.has_rules()) {
         return;
     }
-    follow(
-        "SELECT audit.follow_ddl(ROW ($1, $2::oid, $3::oid[], $4::oid[], $5::oid[], $6::oid[]))",
-        &[
-            command.tag,
-            &number(command.target.unwrap_or_default()),
-            &array(&command.touched),
-            &array(&command.rewritten),
-            &array(&command.recomputed),
-            &array(&command.silenced),
-        ],
-    );
+    if command.tag == "DROP INDEX" {
+        prepare_copy(tables.extension, command.tag);
+    }
+    let numbers = |oids: &HashSet<Oid>| oids.iter().map(|oid| oid.to_u32()).collect::<Vec<_>>();
+    let respelled = command.respelled.iter().map(|&(table, column)| format!("{}/{column}", number(table)));
+    let fields = serde_json::json!({
+        "tag": command.tag,
+        "target": command.target.unwrap_or_default().to_u32(),
+        "touched": numbers(&command.touched),
+        "rewritten": numbers(&command.rewritten),
+        "recomputed": numbers(&command.recomputed),
+        "silenced": numbers(&command.silenced),
+        "respelled": respelled.collect::<Vec<_>>(),
+        "detached_after": command.detached_after,
+    });
+    // By name, so that the schema of an earlier release takes the fields that it knows.
+    follow("SELECT audit.follow_ddl(jsonb_populate_record(NULL::audit.command, $1::jsonb))", &[&fields.to_string()]);
 }
 
 /// Runs our SQL, unless a restore is loading the rules, which then brings their triggers too.
 fn follow(query: &str, arguments: &[&str]) {
     if Tables::find().is_some_and(|tables| !restore::is_under_way(&tables)) {
-        with_permit(|| spi::query(query, arguments));
+        permit::hold(|| spi::query(query, arguments));
     }
 }
 
@@ -138,15 +164,12 @@ fn number(oid: Oid) -> String {
     oid.to_u32().to_string()
 }
 
-fn array(oids: &HashSet<Oid>) -> String {
-    format!("{{{}}}", oids.iter().copied().map(number).collect::<Vec<_>>().join(","))
-}
-
 sql_function! {
-    /// The last step of the install script. No event trigger fires for the command that makes the first one.
+    /// The last step of the install and upgrade scripts. No event trigger fires for the command that makes the first one.
     fn audit_install(_) {
         if process::installing().is_some() {
-            with_permit(|| spi::query("SELECT audit.put_up_guards()", &[]));
+            permit::hold(|| spi::query("SELECT audit.put_up_guards()", &[]));
+            follow("SELECT audit.rebase()", &[]);
             let step = if restoring::is_expected() { "await_restore" } else { "apply_mandatory" };
             follow(&format!("SELECT audit.{step}()"), &[]);
         }

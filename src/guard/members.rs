@@ -4,9 +4,9 @@ use pgrx::pg_sys::{self, EventTriggerRelationId, NamespaceRelationId, RelationRe
 
 use super::command::{self, Leave, Ours};
 use super::refuse;
-use crate::manage::{has_permit, with_permit};
+use crate::permit;
 use crate::pg::object::{self, Access, Moment, Verb};
-use crate::pg::{Oid, catalog, process, spi};
+use crate::pg::{Oid, catalog, process, spi, types};
 use crate::settings;
 use crate::trail::{Presence, Tables};
 
@@ -20,7 +20,7 @@ pub fn observe(access: &Access) {
         Some((_, Leave::Drop)) => {}
         // Commands on event triggers fire none, so they come with no command open.
         _ if access.class == EventTriggerRelationId => check_event_trigger(access),
-        Some((ours, Leave::Nothing)) if !has_permit() && process::installing() != Some(ours.extension) => {
+        Some((ours, Leave::Nothing)) if !permit::is_held() && process::installing() != Some(ours.extension) => {
             check(access, ours)
         }
         _ => {}
@@ -48,8 +48,13 @@ fn check(access: &Access, ours: Ours) {
         return;
     }
     let schema = access.schema(Moment::After);
-    if schema.is_some_and(object::is_temporary) && access.verb != Verb::Alter {
-        return;
+    if schema.is_some_and(object::is_temporary) {
+        command::current(|command| command.has_temporary = true);
+        if access.verb != Verb::Alter {
+            return;
+        }
+    } else if (access.class, access.verb) == (RelationRelationId, Verb::Alter) && access.column > 0 {
+        note_conversion(access.object, access.column);
     }
     if schema == Some(ours.schema) && access.verb == Verb::Create {
         // A function there could be chosen in place of one of ours, and run with the permit.
@@ -71,6 +76,16 @@ fn check(access: &Access, ours: Ours) {
     };
     if can_reshape && !schema.is_some_and(object::is_temporary) {
         command::current(|command| command.touched.insert(access.object));
+    }
+}
+
+/// The catalog still shows the column's old type.
+fn note_conversion(table: Oid, column: i16) {
+    let conversions = command::current(|command| command.conversions.clone()).unwrap_or_default();
+    let name = catalog::column_name(table, column);
+    let mut own = conversions.into_iter().filter(|conversion| Some(&conversion.column) == name.as_ref());
+    if own.any(|it| it.casts.is_none_or(|casts| !types::of_column(table, column).keeps_spelling_through(&casts))) {
+        command::current(|command| command.respelled.push((table, column)));
     }
 }
 
@@ -125,7 +140,7 @@ pub fn prepare_drop() {
     if Tables::find().is_none_or(|tables| tables.presence() == Presence::Absent) {
         return;
     }
-    let ask = |question| with_permit(|| spi::query(question, &[])).as_deref() == Some("t");
+    let ask = |question| permit::hold(|| spi::query(question, &[])).as_deref() == Some("t");
     if !settings::load().flag("allow_drop") || ask("SELECT audit.is_changing_settings()") {
         refuse(
             "That would destroy the trail, so it must be recorded first.",

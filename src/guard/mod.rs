@@ -17,34 +17,38 @@ mod tables;
 use crate::pg::ddl::{self, Ddl};
 use crate::pg::hook::Statement;
 use crate::pg::{self, Code, Error, catalog, compat, process};
-use crate::{manage, worker};
+use crate::{permit, worker};
+
+pub use self::members::observe;
 
 pub fn init() {
     command::init();
     restoring::init();
-    pg::object::observe(members::observe);
+    pg::transaction::before_commit(events::follow_detach);
 }
 
 /// What [`before_utility`] leaves for [`after_utility`].
 #[derive(Clone, Copy)]
 pub struct Watch {
     open_commands: usize,
-    explains_create: bool,
+    /// Whether a command was opened here, for a statement that fires no event trigger.
+    has_command: bool,
 }
 
 pub fn before_utility(statement: &Statement) -> Watch {
-    use pgrx::pg_sys::NodeTag::{T_AlterSystemStmt, T_ExplainStmt};
-    let mut watch = Watch { open_commands: command::depth(), explains_create: false };
+    use pgrx::pg_sys::NodeTag::{T_AlterSystemStmt, T_DiscardStmt, T_ExplainStmt};
+    let mut watch = Watch { open_commands: command::depth(), has_command: false };
     let mut tag = None;
     if matches!(statement.tag(), T_AlterSystemStmt | T_ExplainStmt) {
         // SAFETY: the statement has a tree.
         match unsafe { Ddl::of(statement.as_ptr()) } {
             Ddl::AlterSystem { name, value } => system::check(name.as_deref(), value.as_deref()),
-            Ddl::ExplainCreate => {
-                watch.explains_create = events::start(statement.as_ptr(), "CREATE TABLE AS", Ddl::Other)
-            }
+            Ddl::ExplainCreate => watch.has_command = events::start(statement.as_ptr(), "CREATE TABLE AS", Ddl::Other),
             _ => {}
         }
+    } else if statement.tag() == T_DiscardStmt {
+        // It drops all that depends on a temporary object.
+        watch.has_command = process::has_temporary_schema() && events::start(statement.as_ptr(), "DISCARD", Ddl::Other);
     } else if compat::event_triggers_are_off() {
         tag = ddl::event_tag(statement);
     }
@@ -55,7 +59,7 @@ pub fn before_utility(statement: &Statement) -> Watch {
 }
 
 pub fn after_utility(watch: Watch) {
-    if watch.explains_create {
+    if watch.has_command {
         command::close_above(watch.open_commands).into_iter().for_each(events::finish);
     } else if command::depth() > watch.open_commands {
         // The statement itself has switched event triggers off.
@@ -73,7 +77,7 @@ fn refuse_unwatched() -> ! {
 
 /// The extension, if it is in this database and its guards apply to what is running.
 fn extension() -> Option<pg::Oid> {
-    if process::is_upgrading() || manage::has_permit() {
+    if process::is_upgrading() || permit::is_held() {
         return None;
     }
     catalog::extension(c"audit").filter(|&extension| process::installing() != Some(extension))

@@ -2,23 +2,27 @@
 
 use pgrx::pg_sys::{RELKIND_PARTITIONED_TABLE, RELKIND_RELATION};
 
-use crate::manage::{as_caller, require_permit};
+use crate::permit;
 use crate::pg::call::sql_function;
-use crate::pg::{catalog, spi, trigger};
+use crate::pg::table::Table;
+use crate::pg::transaction::Snapshot;
+use crate::pg::{catalog, partition, spi, trigger};
+use crate::trail::Tables;
 
 sql_function! {
+    /// Only the schema of 0.1.0 calls this.
     fn audit_latest(call) {
-        require_permit();
-        spi::latest(&call.string(1)?, call, 2, call.type_of(0))
+        permit::require();
+        spi::forward_one(&call.string(1)?, call, 2, call.type_of(0))
     }
 }
 
 sql_function! {
     fn audit_lock_tree(call) {
-        require_permit();
+        permit::require();
         let (table, mut locked) = (call.oid(0)?, Vec::new());
         // A partition may be added while we wait for its parent.
-        while let parts = catalog::partition_tree(table) && parts != locked {
+        while let parts = partition::tree(table) && parts != locked {
             parts.iter().copied().for_each(trigger::lock_out_writers);
             locked = parts;
         }
@@ -28,36 +32,67 @@ sql_function! {
 
 sql_function! {
     fn audit_is_being_written(call) {
-        require_permit();
-        Some(trigger::is_being_written(call.oid(0)?).into())
+        permit::require();
+        let table = call.oid(0)?;
+        Some(permit::as_caller(|| trigger::is_being_written(table)).into())
+    }
+}
+
+sql_function! {
+    fn audit_has_pending_triggers(call) {
+        permit::require();
+        Some(trigger::is_pending(call.oid(0)?).into())
     }
 }
 
 sql_function! {
     fn audit_is_empty(call) {
-        require_permit();
+        permit::require();
         let empty = |table| match catalog::relation_kind(table) {
-            RELKIND_RELATION => trigger::is_empty(table),
+            RELKIND_RELATION => {
+                let table = Table::read(table);
+                table.is_heap() && table.is_empty(Some(&Snapshot::latest()))
+            }
             kind => kind == RELKIND_PARTITIONED_TABLE,
         };
-        Some(catalog::partition_tree(call.oid(0)?).into_iter().all(empty).into())
+        let tree = partition::tree(call.oid(0)?);
+        Some(permit::as_caller(|| tree.into_iter().all(empty)).into())
     }
 }
 
 sql_function! {
     fn audit_put_trigger(call) {
-        require_permit();
+        permit::require();
         let table = call.oid(0)?;
-        let partitioned = catalog::partition_tree(table).into_iter().filter(|&part| catalog::is_partitioned(part));
-        let _open: Vec<_> = as_caller(|| partitioned.map(trigger::load_partition_key).collect());
+        let partitioned = partition::tree(table).into_iter().filter(|&part| catalog::is_partitioned(part));
+        // The server would load each key itself, with the permit.
+        let load = |part| permit::as_owner(part, || (Table::read(part), partition::load_key(part)));
+        let _open: Vec<_> = partitioned.map(load).collect();
         trigger::put(table, &call.bytes(1)?, call.oid(2)?, call.int(3)? as u32, call.int(4)? as u8);
         None
     }
 }
 
 sql_function! {
+    fn audit_put_event_trigger(call) {
+        permit::require();
+        let [name, event, function] = [0, 1, 2].map(|index| call.bytes(index));
+        trigger::put_for_event(Tables::get().extension, &name?, &event?, [b"audit", &function?]);
+        None
+    }
+}
+
+sql_function! {
+    fn audit_enable_trigger(call) {
+        permit::require();
+        trigger::enable_always(call.oid(0)?);
+        None
+    }
+}
+
+sql_function! {
     fn audit_drop_trigger(call) {
-        require_permit();
+        permit::require();
         trigger::remove(call.oid(0)?);
         None
     }
@@ -65,7 +100,7 @@ sql_function! {
 
 sql_function! {
     fn audit_refuse(call) {
-        require_permit();
+        permit::require();
         let part = |index| call.string(index).unwrap_or_default();
         super::refuse(&part(0), &part(1), &part(2))
     }

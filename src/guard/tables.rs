@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, TRIGGER_EVENT_DELETE, TRIGGER_EVENT_INSERT, TRIGGER_EVENT_TRUNCATE, TRIGGER_EVENT_UPDATE};
 
-use crate::manage::has_permit;
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::{catalog, process};
 use crate::trail::{Tables, restore};
@@ -13,7 +13,7 @@ sql_function! {
         let trigger = call.trigger();
         let operation = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
         // A subscriber keeps its own trail, so it drops the rows that it is sent of the publisher's.
-        let replicated = process::is_subscriber() && !has_permit() && operation != TRIGGER_EVENT_TRUNCATE;
+        let replicated = process::is_subscriber() && !permit::is_held() && operation != TRIGGER_EVENT_TRUNCATE;
         let mut row = std::ptr::null_mut();
         if trigger.tg_event & pg_sys::TRIGGER_EVENT_ROW == 0 {
             if !replicated && super::extension().is_some() {

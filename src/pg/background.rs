@@ -70,7 +70,7 @@ impl Drop for Child {
 }
 
 /// The settings that could stall a background process or make it fail. A database's owner may set most of them. Those
-/// that change the meaning of our SQL are fixed with the permit, and the other time limits apply only to clients.
+/// that bear on our SQL are fixed with the permit, and the other time limits apply only to clients.
 const PINNED: &[(&CStr, &CStr)] = &[
     // Commits do not wait: delivery has a gate of its own.
     (c"synchronous_commit", c"off"),
@@ -79,9 +79,7 @@ const PINNED: &[(&CStr, &CStr)] = &[
     (c"role", c"none"),
     (c"client_encoding", c"SQL_ASCII"),
     (c"search_path", c"pg_catalog, pg_temp"),
-    (c"restrict_nonsystem_relation_kind", c""),
     (c"session_replication_role", c"origin"),
-    (c"plpgsql.extra_errors", c"none"),
     (c"exit_on_error", c"off"),
     (c"lock_timeout", c"0"),
     (c"transaction_timeout", c"0"),
@@ -90,23 +88,12 @@ const PINNED: &[(&CStr, &CStr)] = &[
     // A vacuum that has to freeze waits for any open cursor.
     (c"vacuum_freeze_table_age", c"150000000"),
     (c"vacuum_multixact_freeze_table_age", c"150000000"),
-    (c"jit", c"off"),
-    (c"max_parallel_workers_per_gather", c"0"),
-    // The planner's defaults, with which a few entries are found without reading all.
-    (c"enable_indexscan", c"on"),
-    (c"enable_tidscan", c"on"),
-    (c"enable_nestloop", c"on"),
-    (c"seq_page_cost", c"1"),
-    (c"random_page_cost", c"4"),
-    (c"cpu_tuple_cost", c"0.01"),
-    (c"cpu_index_tuple_cost", c"0.005"),
-    (c"cpu_operator_cost", c"0.0025"),
 ];
 
 /// Sets a background process up: on a database, or on the shared catalogs alone.
 pub fn connect(database: Option<Oid>) {
-    // Some take effect while it connects. A name with a dot is a library's, which may be loaded later.
-    let known = PINNED.iter().filter(|(name, _)| name.to_bytes().contains(&b'.') || guc::exists(name));
+    // Some take effect while it connects.
+    let known = PINNED.iter().filter(|(name, _)| guc::exists(name));
     known.for_each(|(name, value)| guc::set(name, value));
     // SAFETY: these are the server's own handlers. With `die`, a process ends at its next check for interrupts.
     unsafe {

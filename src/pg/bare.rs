@@ -2,7 +2,7 @@
 //!
 //! The wrapper sets up a `sigsetjmp` for each call, which takes longer than most of these do.
 
-use std::ffi::c_int;
+use std::ffi::{c_char, c_int};
 
 use pgrx::pg_sys::{
     BulkInsertStateData, CommandId, FullTransactionId, HeapTuple, HeapTupleHeader, Oid, Relation, SubTransactionId,
@@ -12,12 +12,14 @@ use pgrx::pg_sys::{
 // These never raise.
 unsafe extern "C-unwind" {
     pub fn GetCurrentSubTransactionId() -> SubTransactionId;
+    pub fn GetDatabaseEncoding() -> c_int;
     pub fn GetHeapamTableAmRoutine() -> *const TableAmRoutine;
     pub fn GetSystemIdentifier() -> u64;
     pub fn GetTopFullTransactionIdIfAny() -> FullTransactionId;
     pub fn GetUserId() -> Oid;
     pub fn GetXLogInsertRecPtr() -> XLogRecPtr;
     pub fn HeapTupleHeaderGetCmin(tuple: HeapTupleHeader) -> CommandId;
+    pub fn pg_encoding_verifymbstr(encoding: c_int, text: *const c_char, length: c_int) -> c_int;
     /// For a slot of a heap, and no more columns than it has.
     pub fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, columns: c_int);
     pub fn TransactionIdIsCurrentTransactionId(transaction: TransactionId) -> bool;

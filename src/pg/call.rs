@@ -68,9 +68,14 @@ impl Call {
         (!argument.isnull).then(|| Typed { datum: argument.value, type_id: self.type_of(index) })
     }
 
-    /// An argument of a type that is passed by value, widened.
+    /// An argument of a type that is passed by value, widened. Bits beyond a type's own may hold anything.
     pub fn int(&self, index: usize) -> Option<i64> {
-        self.typed(index).map(|argument| argument.datum.value() as i64)
+        self.typed(index).map(|Typed { datum, type_id }| match catalog::type_layout(type_id).length {
+            1 => i64::from(datum.value() as i8),
+            2 => i64::from(datum.value() as i16),
+            4 => i64::from(datum.value() as i32),
+            _ => datum.value() as i64,
+        })
     }
 
     pub fn oid(&self, index: usize) -> Option<Oid> {
@@ -100,15 +105,6 @@ impl Call {
         Some(days.saturating_mul(86_400_000_000).saturating_add(interval.time))
     }
 
-    /// Lets one of the server's functions answer this call.
-    ///
-    /// # Safety
-    /// The arguments must be of the types that the function takes.
-    pub unsafe fn pass_to(&self, function: unsafe fn(pg_sys::FunctionCallInfo) -> Datum) -> Datum {
-        // SAFETY: the caller's promise.
-        unsafe { function(self.0) }
-    }
-
     fn context<T>(&self, tag: pg_sys::NodeTag) -> &T {
         // SAFETY: a call's context is null or a node, and the callers below pair each tag with its struct.
         let context =
@@ -132,7 +128,8 @@ impl Call {
     pub fn rows(&self) -> impl FnMut(&[super::table::Value]) {
         // SAFETY: the server checks that a set is wanted, and fills in the store and its descriptor.
         let result = unsafe {
-            pg_sys::InitMaterializedSRF(self.0, 0);
+            let is_scalar = !pg_sys::type_is_rowtype(pg_sys::get_func_rettype(self.function()));
+            pg_sys::InitMaterializedSRF(self.0, if is_scalar { pg_sys::MAT_SRF_USE_EXPECTED_DESC } else { 0 });
             &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>()
         };
         // SAFETY: the tuple is made for the store's own descriptor, and the store copies it.

@@ -2,13 +2,45 @@
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::text::{self, c_bytes, take_c_string};
 
 /// The OID, unless it is the invalid one.
 pub fn valid(oid: Oid) -> Option<Oid> {
     (oid != Oid::INVALID).then_some(oid)
+}
+
+/// Whether `initdb` made the object.
+#[inline]
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// Reads the row that one of the server's caches has for an OID.
+///
+/// # Safety
+/// A row of that cache's catalog must start with `R`.
+pub unsafe fn cached<R, T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
+    // SAFETY: the caller's promise. The row is released after its last use.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(cache as i32, key.into()).as_mut()?;
+        let result = read(&*pg_sys::heap_tuple_get_struct::<R>(tuple));
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// The version of our extension's objects in this database, if it is not the library's.
+pub fn outdated_version() -> Option<String> {
+    const VERSION: usize = 5;
+    let (ours, mut version) = (extension(c"audit")?, None);
+    super::table::Table::read(pg_sys::ExtensionRelationId).scan(None, |row| {
+        if row.int(0).map(|oid| oid as u32) == Some(ours.to_u32()) {
+            version = row.string(VERSION);
+        }
+    });
+    version.filter(|version| version != env!("CARGO_PKG_VERSION"))
 }
 
 pub fn extension(name: &CStr) -> Option<Oid> {
@@ -75,6 +107,46 @@ pub fn function_name(function: Oid) -> Option<Vec<u8>> {
     unsafe { take_c_string(pg_sys::get_func_name(function)) }
 }
 
+pub fn function_schema(function: Oid) -> Oid {
+    // SAFETY: a look-up by value.
+    unsafe { pg_sys::get_func_namespace(function) }
+}
+
+/// The name of a relation's schema, as SQL needs it. It is empty if the relation is gone.
+pub fn quoted_schema(relation: Oid) -> Vec<u8> {
+    // SAFETY: the name is checked for null before it is quoted.
+    unsafe {
+        let name = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation));
+        if name.is_null() { Vec::new() } else { c_bytes(pg_sys::quote_identifier(name)).to_vec() }
+    }
+}
+
+pub fn column_name(table: Oid, number: i16) -> Option<Vec<u8>> {
+    // SAFETY: the server allocates the name.
+    unsafe { take_c_string(pg_sys::get_attname(table, number, true)) }
+}
+
+pub struct PrimaryKey {
+    pub index: Oid,
+    /// The numbers of its columns, from 1.
+    pub columns: Vec<i16>,
+    /// Whether it may be checked as late as the commit.
+    pub is_deferrable: bool,
+}
+
+/// It locks neither the table nor its indexes.
+pub fn primary_key(table: Oid) -> Option<PrimaryKey> {
+    let index = super::compat::primary_key_index(table)?;
+    // SAFETY: a row of `pg_index` starts with this struct, which ends with the numbers of its columns.
+    unsafe {
+        cached(SysCacheIdentifier::INDEXRELID, index, |row: &pg_sys::FormData_pg_index| PrimaryKey {
+            index,
+            columns: row.indkey.values.as_slice(row.indnkeyatts as usize).into(),
+            is_deferrable: !row.indimmediate,
+        })
+    }
+}
+
 /// A role's name, or its number if it has just been dropped.
 pub fn role_name(role: Oid) -> Vec<u8> {
     // SAFETY: the server allocates the name.
@@ -91,10 +163,26 @@ pub fn is_superuser(role: Oid) -> bool {
     unsafe { pg_sys::superuser_arg(role) }
 }
 
-/// Whether `role` has the privileges of the role of this name. A superuser has everyone's.
+/// A superuser has everyone's.
+pub fn has_privileges_of(role: Oid, other: Oid) -> bool {
+    // SAFETY: a look-up by value.
+    unsafe { pg_sys::has_privs_of_role(role, other) }
+}
+
+/// The same for the role of this name.
 pub fn has_role(role: Oid, name: &CStr) -> bool {
     // SAFETY: `name` is a C string.
-    unsafe { pg_sys::has_privs_of_role(role, pg_sys::get_role_oid(name.as_ptr(), true)) }
+    has_privileges_of(role, unsafe { pg_sys::get_role_oid(name.as_ptr(), true) })
+}
+
+/// Whether a query by `role` would give all of a table's rows and columns.
+pub fn may_read_all(role: Oid, table: Oid) -> bool {
+    // SAFETY: look-ups by value.
+    unsafe {
+        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as _) == pg_sys::AclResult::ACLCHECK_OK
+            && super::compat::may_use_schema(pg_sys::get_rel_namespace(table), role)
+            && pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
 }
 
 /// Whether `role` has any of `privileges` on the table, or on one of its columns.
@@ -118,20 +206,9 @@ pub fn is_partitioned(relation: Oid) -> bool {
     relation_kind(relation) == pg_sys::RELKIND_PARTITIONED_TABLE
 }
 
-/// A table and its partitions, without the tables that merely inherit from it. It locks none of them.
-pub fn partition_tree(table: Oid) -> Vec<Oid> {
-    if is_partitioned(table) { super::compat::table_tree(table) } else { vec![table] }
-}
-
 pub fn is_partition(relation: Oid) -> bool {
     // SAFETY: a look-up by value.
     unsafe { pg_sys::get_rel_relispartition(relation) }
-}
-
-/// The condition that a partition's rows meet, as SQL.
-pub fn partition_constraint(partition: Oid) -> Option<String> {
-    let query = "SELECT pg_catalog.pg_get_partition_constraintdef($1::pg_catalog.oid)";
-    super::output::with_defaults(c"pg_catalog", || super::spi::query(query, &[&partition.to_u32().to_string()]))
 }
 
 /// How a type's values are stored.
@@ -175,14 +252,9 @@ pub fn table_of_type(type_id: Oid) -> Option<Oid> {
     valid(unsafe { pg_sys::get_typ_typrelid(type_id) })
 }
 
-pub fn owner(relation: Oid) -> Oid {
-    // SAFETY: the server checks that the relation exists, and the lock keeps its description while it is read.
-    unsafe {
-        let open = pg_sys::relation_open(relation, pg_sys::AccessShareLock as pg_sys::LOCKMODE);
-        let owner = (*(*open).rd_rel).relowner;
-        pg_sys::relation_close(open, pg_sys::NoLock as pg_sys::LOCKMODE);
-        owner
-    }
+pub fn owner(relation: Oid) -> Option<Oid> {
+    // SAFETY: a row of `pg_class` starts with this struct.
+    unsafe { cached(SysCacheIdentifier::RELOID, relation, |row: &pg_sys::FormData_pg_class| row.relowner) }
 }
 
 pub fn output_function(type_id: Oid) -> Oid {
@@ -225,7 +297,7 @@ pub fn on_invalidation(callback: fn(Option<Oid>)) {
     // SAFETY: both functions have the signatures that the server expects.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), argument);
-        for cache in [pg_sys::SysCacheIdentifier::NAMESPACEOID, pg_sys::SysCacheIdentifier::AUTHOID] {
+        for cache in [SysCacheIdentifier::NAMESPACEOID, SysCacheIdentifier::AUTHOID] {
             pg_sys::CacheRegisterSyscacheCallback(cache as i32, Some(name_changed), argument);
         }
     }

@@ -11,7 +11,7 @@ unsafe extern "C-unwind" {
     fn Async_Notify(channel: *const c_char, payload: *const c_char);
     fn datum_image_eq(a: Datum, b: Datum, by_value: bool, length: c_int) -> bool;
     fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
-    fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
+    fn get_primary_key_attnos(table: Oid, deferrable_too: bool, constraint: *mut Oid) -> *mut pg_sys::Bitmapset;
     fn find_all_inheritors(relation: Oid, lock: c_int, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     #[cfg(feature = "pg15")]
     fn pg_database_ownercheck(database: Oid, role: Oid) -> bool;
@@ -44,10 +44,70 @@ pub unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
 }
 
-/// A partition's parent, that table's parent, and so on.
-pub fn partition_ancestors(relation: Oid) -> Vec<Oid> {
-    // SAFETY: the function returns a list of OIDs.
-    unsafe { cells(guarded(|| get_partition_ancestors(relation))).iter().map(|cell| cell.oid_value).collect() }
+/// The index of a table's primary key, deferrable or not.
+pub fn primary_key_index(table: Oid) -> Option<Oid> {
+    let mut constraint = Oid::INVALID;
+    // SAFETY: catalog look-ups by value.
+    unsafe {
+        guarded(|| get_primary_key_attnos(table, true, &raw mut constraint));
+        super::catalog::valid(pg_sys::get_constraint_index(constraint))
+    }
+}
+
+/// The records of all configuration variables.
+pub fn variables() -> Vec<*mut pg_sys::config_generic> {
+    // SAFETY: the server gives an array and its length.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => {
+                std::slice::from_raw_parts(pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions() as usize).to_vec()
+            }
+            _ => {
+                let mut count = 0;
+                let first = pg_sys::get_guc_variables(&raw mut count);
+                std::slice::from_raw_parts(first, count as usize).to_vec()
+            }
+        }
+    }
+}
+
+pub fn may_use_schema(schema: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog look-up by value.
+    let result = unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_namespace_aclcheck(schema, role, pg_sys::ACL_USAGE),
+            _ => pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, pg_sys::ACL_USAGE.into()),
+        }
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// Has `check` called with each relation of a query or a `COPY`, before any is read.
+pub fn before_query(check: fn(Oid)) {
+    static mut NEXT: pg_sys::ExecutorCheckPerms_hook_type = None;
+    static mut CHECK: fn(Oid) = |_| ();
+    unsafe extern "C-unwind" fn hook(
+        tables: *mut pg_sys::List,
+        #[cfg(not(feature = "pg15"))] privileges: *mut pg_sys::List,
+        must_raise: bool,
+    ) -> bool {
+        // SAFETY: the list holds `RangeTblEntry`s, and the earlier hook gets what this one got.
+        unsafe {
+            let relation = |cell: &pg_sys::ListCell| (*cell.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid;
+            super::boundary(|| cells(tables).iter().map(relation).for_each(CHECK));
+            NEXT.is_none_or(|next| {
+                cfg_select! {
+                    feature = "pg15" => next(tables, must_raise),
+                    _ => next(tables, privileges, must_raise),
+                }
+            })
+        }
+    }
+    // SAFETY: hooks are chained while libraries load.
+    unsafe {
+        CHECK = check;
+        NEXT = (&raw mut pg_sys::ExecutorCheckPerms_hook).replace(Some(hook));
+    }
 }
 
 /// A table and all tables below it, without locking them.

@@ -2,11 +2,12 @@
 
 use std::ffi::CStr;
 
+use audit_entry::key::KeyType;
 use pgrx::pg_sys::{self, AlterTableType, CommandTag, NodeTag, Oid, VariableSetKind};
 
 use super::compat::cells;
 use super::text::{self, c_bytes};
-use super::{Datum, catalog};
+use super::{Datum, catalog, types};
 
 pub enum Ddl {
     AlterTable {
@@ -17,7 +18,12 @@ pub enum Ddl {
         only_storage: bool,
         /// Whether it is `DISABLE TRIGGER ALL` or `ENABLE TRIGGER ALL`, and nothing else.
         only_triggers: bool,
+        /// Whether it is `DETACH PARTITION … CONCURRENTLY`, which commits halfway.
+        detaches_concurrently: bool,
+        conversions: Vec<Conversion>,
     },
+    /// It must be the first to write in its transaction.
+    DropIndexConcurrently,
     /// `REINDEX`, or a move of all tables to another tablespace.
     Maintenance,
     DropExtensions(Vec<Vec<u8>>),
@@ -33,6 +39,73 @@ pub enum Ddl {
     Other,
 }
 
+/// A column that gets new values.
+#[derive(Clone)]
+pub struct Conversion {
+    pub column: Vec<u8>,
+    /// The types that its old values pass through. `None` if an expression does more to them, or takes others.
+    pub casts: Option<Vec<KeyType>>,
+}
+
+/// # Safety
+/// `name` must be as the parser made it.
+unsafe fn key_type(name: *const pg_sys::TypeName) -> Option<KeyType> {
+    let mut modifier = -1;
+    // SAFETY: the caller's promise. A row of `pg_type` starts with this struct, and is released after its last use.
+    let (type_id, is_defined) = unsafe {
+        let tuple = pg_sys::LookupTypeName(std::ptr::null_mut(), name, &raw mut modifier, true).as_mut()?;
+        let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(tuple);
+        let found = (row.oid, row.typisdefined);
+        pg_sys::ReleaseSysCache(tuple);
+        found
+    };
+    is_defined.then(|| types::as_key(type_id, modifier))
+}
+
+/// # Safety
+/// `definition` must be that of an `ALTER COLUMN … TYPE`, as the parser made it.
+unsafe fn casts(column: &[u8], definition: &pg_sys::ColumnDef) -> Option<Vec<KeyType>> {
+    // SAFETY: the caller's promise, and each tag is paired with its struct.
+    unsafe {
+        let (mut using, mut casts) = (definition.raw_default, vec![key_type(definition.typeName)?]);
+        while let Some(node) = using.as_ref() {
+            using = match node.type_ {
+                NodeTag::T_TypeCast => {
+                    let cast = &*using.cast::<pg_sys::TypeCast>();
+                    casts.push(key_type(cast.typeName)?);
+                    cast.arg
+                }
+                NodeTag::T_CollateClause => (*using.cast::<pg_sys::CollateClause>()).arg,
+                NodeTag::T_ColumnRef => {
+                    let name = cells((*using.cast::<pg_sys::ColumnRef>()).fields).last()?.ptr_value;
+                    let is_own = (*name.cast::<pg_sys::Node>()).type_ == NodeTag::T_String
+                        && c_bytes((*name.cast::<pg_sys::String>()).sval) == column;
+                    is_own.then(std::ptr::null_mut)?
+                }
+                _ => return None,
+            };
+        }
+        casts.reverse();
+        Some(casts)
+    }
+}
+
+/// # Safety
+/// `step` must be as the parser made it.
+unsafe fn conversion(step: &pg_sys::AlterTableCmd) -> Option<Conversion> {
+    // SAFETY: a step that changes a type names its column, and has a `ColumnDef`.
+    unsafe {
+        let column = c_bytes(step.name).to_vec();
+        let casts = match step.subtype {
+            AlterTableType::AT_AlterColumnType => casts(&column, &*step.def.cast()),
+            #[cfg(any(feature = "pg17", feature = "pg18"))]
+            AlterTableType::AT_SetExpression => None,
+            _ => return None,
+        };
+        Some(Conversion { column, casts })
+    }
+}
+
 /// # Safety
 /// `name` must be a valid `RangeVar`.
 unsafe fn find(name: *const pg_sys::RangeVar) -> Option<Oid> {
@@ -46,7 +119,7 @@ unsafe fn find(name: *const pg_sys::RangeVar) -> Option<Oid> {
 unsafe fn alter_table(statement: &pg_sys::AlterTableStmt) -> Option<Ddl> {
     use AlterTableType::*;
     let storage = [AT_SetRelOptions, AT_ResetRelOptions, AT_SetTableSpace, AT_SetStatistics, AT_SetCompression];
-    // SAFETY: the list holds `AlterTableCmd`s, and one that attaches has a `PartitionCmd`.
+    // SAFETY: the list holds `AlterTableCmd`s, and one that attaches or detaches has a `PartitionCmd`.
     unsafe {
         let steps = || cells(statement.cmds).iter().map(|cell| &*cell.ptr_value.cast::<pg_sys::AlterTableCmd>());
         let attach = steps().find(|step| step.subtype == AT_AttachPartition);
@@ -55,6 +128,10 @@ unsafe fn alter_table(statement: &pg_sys::AlterTableStmt) -> Option<Ddl> {
             attaches: attach.and_then(|step| find((*step.def.cast::<pg_sys::PartitionCmd>()).name)),
             only_storage: steps().all(|step| storage.contains(&step.subtype)),
             only_triggers: steps().all(|step| [AT_DisableTrigAll, AT_EnableTrigAll].contains(&step.subtype)),
+            detaches_concurrently: steps().any(|step| {
+                step.subtype == AT_DetachPartition && (*step.def.cast::<pg_sys::PartitionCmd>()).concurrent
+            }),
+            conversions: steps().filter_map(|step| conversion(step)).collect(),
         })
     }
 }
@@ -74,9 +151,12 @@ impl Ddl {
                         attaches: None,
                         only_storage: false,
                         only_triggers: false,
+                        detaches_concurrently: false,
+                        conversions: Vec::new(),
                     })
                 }
                 NodeTag::T_ReindexStmt | NodeTag::T_AlterTableMoveAllStmt => Self::Maintenance,
+                NodeTag::T_DropStmt if (*tree.cast::<pg_sys::DropStmt>()).concurrent => Self::DropIndexConcurrently,
                 NodeTag::T_DropStmt
                     if (*tree.cast::<pg_sys::DropStmt>()).removeType == pg_sys::ObjectType::OBJECT_EXTENSION =>
                 {

@@ -47,6 +47,11 @@ impl Error {
         self.report(pg_sys::WARNING);
     }
 
+    /// Writes it to the server's log alone.
+    pub fn log(self) {
+        self.report(pg_sys::LOG_SERVER_ONLY);
+    }
+
     fn report(self, level: u32) {
         let mut data = self.into_data(level);
         // SAFETY: `data` is complete, and the server copies its strings.
@@ -175,11 +180,12 @@ pub fn try_data<T>(body: impl FnOnce() -> T) -> Option<T> {
     forgiving(body, |code, _| of_input.map(class).contains(&class(code)))
 }
 
-/// The same for a function whose result may be larger than the server allocates.
+/// The same for a function that may need more memory than the server allocates, or more stack.
 pub fn try_within_limits<T>(body: impl FnOnce() -> T) -> Option<T> {
     // The allocator's refusal has no code of its own, and is never translated.
     forgiving(body, |code, message| {
-        code == Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED || message.starts_with("invalid memory alloc request size")
+        matches!(code, Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED | Code::ERRCODE_STATEMENT_TOO_COMPLEX)
+            || message.starts_with("invalid memory alloc request size")
     })
 }
 

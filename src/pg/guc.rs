@@ -109,22 +109,27 @@ pub fn exists(name: &CStr) -> bool {
     unsafe { !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null() }
 }
 
+/// A variable's present value.
+pub fn get(name: &CStr) -> Vec<u8> {
+    // SAFETY: it is a C string, and the value is copied at once.
+    unsafe { c_bytes(pg_sys::GetConfigOption(name.as_ptr(), true, false)).to_vec() }
+}
+
 /// Sets one of the server's variables for the rest of this process.
 pub fn set(name: &CStr, value: &CStr) {
     // SAFETY: both are C strings.
     unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE) }
 }
 
-/// Runs `body` with some variables changed; `None` is the value that `RESET` gives. An abort puts them back too.
-pub fn with<T>(variables: &[(&CStr, Option<&CStr>)], body: impl FnOnce() -> T) -> T {
+/// Runs `body` with some variables changed. An abort puts them back too.
+pub fn with<T>(variables: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
     // SAFETY: this is what the server does for a function's SET clause.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in variables {
-            let value = value.map_or(std::ptr::null(), CStr::as_ptr);
             pg_sys::set_config_option(
                 name.as_ptr(),
-                value,
+                value.as_ptr(),
                 GucContext::PGC_SUSET,
                 GucSource::PGC_S_SESSION,
                 GucAction::GUC_ACTION_SAVE,
@@ -140,7 +145,7 @@ pub fn with<T>(variables: &[(&CStr, Option<&CStr>)], body: impl FnOnce() -> T) -
 }
 
 /// Runs `body`, and takes back every change that it makes to a variable.
-pub fn contained<T>(body: impl FnOnce() -> T) -> T {
+fn contained<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: this is what the server does round an index expression.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();

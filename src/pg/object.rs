@@ -1,4 +1,4 @@
-//! The server's object access hook: word of each object that a command creates, alters or drops.
+//! The server's object access hook: word of each object that a command creates, alters, drops or truncates.
 //!
 //! It comes after the catalog row is written and before the command can see that write, so both versions can be read.
 
@@ -22,6 +22,7 @@ pub enum Verb {
     Create,
     Alter,
     Drop,
+    Truncate,
 }
 
 pub struct Access {
@@ -29,6 +30,8 @@ pub struct Access {
     /// The catalog that holds the object.
     pub class: Oid,
     pub object: Oid,
+    /// The number of a table's column, or 0.
+    pub column: i16,
     /// For [`INHERITANCE`].
     pub parent: Option<Oid>,
 }
@@ -69,9 +72,10 @@ pub fn observe(observer: fn(&Access)) {
                     (Verb::Alter, Some((*extra.cast::<pg_sys::ObjectAccessPostAlter>()).auxiliary_id))
                 }
                 ObjectAccessType::OAT_POST_ALTER => (Verb::Alter, None),
+                ObjectAccessType::OAT_TRUNCATE => (Verb::Truncate, None),
                 _ => return,
             };
-            boundary(|| OBSERVER(&Access { verb, class, object, parent }));
+            boundary(|| OBSERVER(&Access { verb, class, object, column: part as i16, parent }));
         }
     }
     // SAFETY: hooks are chained while libraries load.

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::text::c_bytes;
-use super::{Finally, compat, guc};
+use super::{Finally, compat, defaults, guc};
 
 unsafe extern "C" {
     fn double_to_shortest_decimal_bufn(value: f64, buffer: *mut c_char) -> c_int;
@@ -68,7 +68,8 @@ pub fn with_default_styles<T>(body: impl FnOnce() -> T) -> T {
 
 /// The same, and with the settings that the names of objects and amounts of money depend on.
 pub fn with_defaults<T>(search_path: &CStr, body: impl FnOnce() -> T) -> T {
-    let settings =
-        [(c"search_path", Some(search_path)), (c"lc_monetary", None), (c"standard_conforming_strings", Some(c"on"))];
+    // A stored amount has no unit but that of the database's locale.
+    let money = defaults::configured(c"lc_monetary", None);
+    let settings = [(c"search_path", search_path), (c"lc_monetary", &money), (c"standard_conforming_strings", c"on")];
     guc::with(&settings, || with_default_styles(body))
 }

@@ -43,6 +43,7 @@ state! {
     is_read_only -> bool = pg_sys::XactReadOnly;
     /// Whether the session is set up as every dump sets it up, which hardly another does.
     has_dump_settings -> bool = !pg_sys::check_function_bodies;
+    is_stack_full -> bool = pg_sys::stack_is_too_deep();
     in_transaction -> bool = pg_sys::IsTransactionState();
     /// The extension whose install or upgrade script is running.
     installing -> Option<Oid> = pg_sys::creating_extension.then_some(pg_sys::CurrentExtensionObject);
@@ -89,4 +90,12 @@ pub fn wait(timeout: Duration, socket: Option<RawFd>) {
         pg_sys::ResetLatch(pg_sys::MyLatch);
     }
     check_for_interrupts();
+}
+
+/// Whether this session has ever had a temporary object.
+pub fn has_temporary_schema() -> bool {
+    let (mut schema, mut toast) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: the server fills in both.
+    unsafe { pg_sys::GetTempNamespaceState(&raw mut schema, &raw mut toast) };
+    schema != Oid::INVALID
 }

@@ -17,16 +17,6 @@ unsafe extern "C-unwind" {
         read_only: bool,
         limit: c_long,
     ) -> c_int;
-    fn SPI_execute_snapshot(
-        plan: pg_sys::SPIPlanPtr,
-        values: *mut Datum,
-        nulls: *const c_char,
-        snapshot: pg_sys::Snapshot,
-        crosscheck: pg_sys::Snapshot,
-        read_only: bool,
-        fire_triggers: bool,
-        limit: c_long,
-    ) -> c_int;
 }
 
 /// What a statement sees.
@@ -36,8 +26,6 @@ enum Sight {
     Usual,
     /// What the calling query does. It cannot write.
     Callers,
-    /// All that has committed, whatever the isolation level.
-    Latest,
 }
 
 /// Runs a statement, and gives `read` the first column of its first row, with its type.
@@ -59,13 +47,8 @@ unsafe fn execute<T>(
         pg_sys::SPI_connect();
         let (statement, count) = (text::palloc_c_string(sql.as_bytes()), arguments.len() as i32);
         let (types, datums, nulls) = (types.as_mut_ptr(), datums.as_mut_ptr(), nulls.as_ptr());
-        let status = if matches!(sight, Sight::Latest) {
-            let (plan, snapshot) = (pg_sys::SPI_prepare(statement, count, types), pg_sys::GetLatestSnapshot());
-            super::intact(|| SPI_execute_snapshot(plan, datums, nulls, snapshot, std::ptr::null_mut(), false, true, 0))
-        } else {
-            let read_only = matches!(sight, Sight::Callers);
-            super::intact(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0))
-        };
+        let read_only = matches!(sight, Sight::Callers);
+        let status = super::intact(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0));
         if status < 0 {
             Error::new(Code::ERRCODE_INTERNAL_ERROR, format!("audit could not run a statement: status {status}"))
                 .raise();
@@ -111,13 +94,12 @@ pub fn forward(sql: &str, call: &super::call::Call) -> Option<Datum> {
     unsafe { execute(sql, &arguments, Sight::Usual, |datum, type_id| copy_out(datum, type_id)) }
 }
 
-/// Runs a statement that sees all that has committed, with one of a call's arguments as its parameter. Returns its
-/// first value, which must be of the type `wanted`.
-pub fn latest(sql: &str, call: &super::call::Call, index: usize, wanted: Oid) -> Option<Datum> {
+/// The same with one of the arguments. The value must be of the type `wanted`.
+pub fn forward_one(sql: &str, call: &super::call::Call, index: usize, wanted: Oid) -> Option<Datum> {
     let argument = (call.type_of(index), call.typed(index).map(|value| value.datum));
     // SAFETY: the call says what the argument's type is.
     unsafe {
-        execute(sql, &[argument], Sight::Latest, |datum, type_id| {
+        execute(sql, &[argument], Sight::Usual, |datum, type_id| {
             assert!(type_id == wanted, "a query gave a value of another type than was asked for");
             copy_out(datum, type_id)
         })

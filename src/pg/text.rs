@@ -11,7 +11,7 @@ use std::fmt::Write;
 use pgrx::pg_sys::{self, Oid, pg_enc};
 
 use super::Local;
-use super::compat;
+use super::{bare, compat};
 
 const UTF8: c_int = pg_enc::PG_UTF8 as c_int;
 const CHUNK: usize = 8192;
@@ -105,6 +105,32 @@ pub fn to_utf8(text: &[u8]) -> Cow<'_, str> {
 /// The same for JSON text, where such a byte can only be inside a string.
 pub fn json_to_utf8(text: &[u8]) -> Cow<'_, str> {
     decode(text, r"\\x")
+}
+
+/// Gives `write` all of `text`, with `\xNN` for each zero byte and each that is no part of a character. The server
+/// stores such text if a function makes it, but reads none back, as from a dump.
+#[inline]
+pub fn mend(mut text: &[u8], mut write: impl FnMut(&[u8])) {
+    // Testing all without a branch lets the compiler use vector instructions.
+    if text.iter().fold(true, |plain, &byte| plain & (byte as i8 > 0)) {
+        return write(text);
+    }
+    while !text.is_empty() {
+        let length = c_int::try_from(text.len()).unwrap_or(c_int::MAX);
+        // SAFETY: the pointer and length describe `text`.
+        let valid = unsafe { bare::pg_encoding_verifymbstr(bare::GetDatabaseEncoding(), text.as_ptr().cast(), length) };
+        let (valid, rest) = text.split_at(valid as usize);
+        write(valid);
+        let Some((byte, rest)) = rest.split_first() else { return };
+        write(format!(r"\x{byte:02x}").as_bytes());
+        text = rest;
+    }
+}
+
+pub fn mended(text: &[u8]) -> Vec<u8> {
+    let mut whole = Vec::new();
+    mend(text, |piece| whole.extend_from_slice(piece));
+    whole
 }
 
 /// Our own text in the database's encoding. A character that it lacks becomes `?`.

@@ -30,6 +30,11 @@ pub fn id() -> i64 {
     }
 }
 
+pub fn has_id() -> bool {
+    // SAFETY: reads process state.
+    unsafe { bare::GetTopFullTransactionIdIfAny().value != 0 }
+}
+
 #[inline]
 pub fn subtransaction() -> SubTransactionId {
     // SAFETY: reads process state.
@@ -45,6 +50,15 @@ pub fn command() -> CommandId {
 pub fn next_command() {
     // SAFETY: allowed anywhere in a transaction.
     unsafe { pg_sys::CommandCounterIncrement() }
+}
+
+/// Takes a command id that nothing before this moment has, and nothing after it.
+pub fn own_command() -> CommandId {
+    next_command();
+    // SAFETY: allowed wherever the transaction may write.
+    let command = unsafe { pg_sys::GetCurrentCommandId(true) };
+    next_command();
+    command
 }
 
 pub fn in_block() -> bool {
@@ -86,6 +100,20 @@ pub fn with_snapshot<T>(write: impl FnOnce() -> T) -> T {
     write()
 }
 
+/// For SQL that may run between statements. It keeps the snapshot of the statement that is running, if one is.
+pub fn with_active_snapshot<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: the calls are paired, and an abort takes the snapshot away too.
+    unsafe {
+        if pg_sys::ActiveSnapshotSet() {
+            return body();
+        }
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        let result = body();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
 /// Calls `callback` with each subtransaction that is rolled back. It must not raise.
 pub fn on_rollback_to(callback: fn(SubTransactionId)) {
     unsafe extern "C-unwind" fn ended(
@@ -120,6 +148,12 @@ impl Snapshot {
     pub fn active() -> Self {
         // SAFETY: as above; a function that SQL calls has an active snapshot.
         Self { pointer: unsafe { pg_sys::RegisterSnapshot(pg_sys::GetActiveSnapshot()) }, registered: true }
+    }
+
+    /// What a look-up in this table would see if it were a catalog.
+    pub(super) fn of_catalog(table: pg_sys::Oid) -> Self {
+        // SAFETY: as above.
+        Self { pointer: unsafe { pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)) }, registered: true }
     }
 
     pub(super) fn any() -> Self {

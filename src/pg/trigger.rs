@@ -1,17 +1,13 @@
-//! Makes and drops triggers with no DDL statement, which would run other people's event triggers with our rights, and
-//! would fail on a table that has trigger events pending.
+//! Makes and drops triggers with no DDL statement, which would run other people's event triggers, and would fail on a
+//! table that has trigger events pending.
 
 use std::ptr::{null, null_mut};
 
-use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary as guarded};
+use pgrx::pg_sys::{self, DependencyType, EventTriggerRelationId, ExtensionRelationId, ObjectAddress, Oid};
 
 use super::table::Table;
 use super::text::palloc_c_string;
-use super::{catalog, guc, transaction};
-
-unsafe extern "C-unwind" {
-    fn RelationGetPartitionKey(relation: pg_sys::Relation) -> pg_sys::PartitionKey;
-}
+use super::{catalog, transaction};
 
 /// Creates or replaces a trigger. `kind` and `when` are as in `tgtype` and `tgenabled`.
 pub fn put(table: Oid, name: &[u8], function: Oid, kind: u32, when: u8) {
@@ -45,28 +41,65 @@ pub fn put(table: Oid, name: &[u8], function: Oid, kind: u32, when: u8) {
     transaction::next_command();
 }
 
-pub fn remove(trigger: Oid) {
-    let address = pg_sys::ObjectAddress { classId: pg_sys::TriggerRelationId, objectId: trigger, objectSubId: 0 };
-    // SAFETY: the server locks the trigger and its table.
+/// Has a trigger fire whatever `session_replication_role` is. Its table must be locked.
+pub fn enable_always(trigger: Oid) {
+    let triggers = Table::write(pg_sys::TriggerRelationId);
+    // SAFETY: the server gives a copy of the row or null, and the row starts with this struct.
     unsafe {
-        pg_sys::performDeletion(
-            &raw const address,
-            pg_sys::DropBehavior::DROP_RESTRICT,
-            pg_sys::PERFORM_DELETION_INTERNAL as i32,
-        )
-    };
+        let column = pg_sys::Anum_pg_trigger_oid as i16;
+        let Some(tuple) = pg_sys::get_catalog_object_by_oid(triggers.as_ptr(), column, trigger).as_mut() else {
+            return;
+        };
+        let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(tuple);
+        (*row).tgenabled = pg_sys::TRIGGER_FIRES_ALWAYS as _;
+        pg_sys::CatalogTupleUpdate(triggers.as_ptr(), &raw mut tuple.t_self, tuple);
+        catalog::invalidate((*row).tgrelid);
+    }
     transaction::next_command();
 }
 
-/// Opens a partitioned table and loads its key, which stays loaded while the table is open.
-///
-/// Loading folds the constants in the key's expression, and so can run functions of the table's owner. Here they run
-/// as the owner and can change no setting, as under `VACUUM`.
-pub fn load_partition_key(oid: Oid) -> Table {
-    let table = Table::read(oid);
-    // SAFETY: the table is open.
-    guc::restricted(catalog::owner(oid), || unsafe { guarded(|| RelationGetPartitionKey(table.as_ptr())) });
-    table
+const fn address(class: Oid, object: Oid) -> ObjectAddress {
+    ObjectAddress { classId: class, objectId: object, objectSubId: 0 }
+}
+
+fn delete(object: ObjectAddress) {
+    let (behavior, flags) = (pg_sys::DropBehavior::DROP_RESTRICT, pg_sys::PERFORM_DELETION_INTERNAL as i32);
+    // SAFETY: the server locks the object, and a trigger's table.
+    unsafe { pg_sys::performDeletion(&raw const object, behavior, flags) };
+    transaction::next_command();
+}
+
+pub fn remove(trigger: Oid) {
+    delete(address(pg_sys::TriggerRelationId, trigger));
+}
+
+/// Creates or replaces an event trigger of an extension's, enabled always. `function` is its schema and its name.
+pub fn put_for_event(extension: Oid, name: &[u8], event: &[u8], function: [&[u8]; 2]) {
+    let (trigname, membership) = (palloc_c_string(name), DependencyType::DEPENDENCY_EXTENSION);
+    // SAFETY: the statements are as the parser would make them.
+    unsafe {
+        if let Some(old) = catalog::valid(pg_sys::get_event_trigger_oid(trigname, true)) {
+            pg_sys::deleteDependencyRecordsForClass(EventTriggerRelationId, old, ExtensionRelationId, membership as _);
+            transaction::next_command();
+            delete(address(EventTriggerRelationId, old));
+        }
+        let add = |list, part: &[u8]| pg_sys::lappend(list, pg_sys::makeString(palloc_c_string(part)).cast());
+        let new = pg_sys::CreateEventTrigger(&mut pg_sys::CreateEventTrigStmt {
+            type_: pg_sys::NodeTag::T_CreateEventTrigStmt,
+            trigname,
+            eventname: palloc_c_string(event),
+            whenclause: null_mut(),
+            funcname: function.into_iter().fold(null_mut(), add),
+        });
+        transaction::next_command();
+        if catalog::extension_of(EventTriggerRelationId, new).is_none() {
+            let (member, whole) = (address(EventTriggerRelationId, new), address(ExtensionRelationId, extension));
+            pg_sys::recordDependencyOn(&raw const member, &raw const whole, membership);
+        }
+        let (type_, tgenabled) = (pg_sys::NodeTag::T_AlterEventTrigStmt, pg_sys::TRIGGER_FIRES_ALWAYS as _);
+        pg_sys::AlterEventTrigger(&mut pg_sys::AlterEventTrigStmt { type_, trigname, tgenabled });
+    }
+    transaction::next_command();
 }
 
 /// Takes the lock that making a trigger needs, which keeps writers out.
@@ -85,8 +118,8 @@ pub fn is_being_written(table: Oid) -> bool {
     }
 }
 
-/// Whether a table is a heap with no row. No query is planned, since that can run functions of its owner.
-pub fn is_empty(table: Oid) -> bool {
-    let (table, snapshot) = (Table::read(table), transaction::Snapshot::latest());
-    table.is_heap() && table.is_empty(Some(&snapshot))
+/// Whether a table has AFTER triggers that are still to fire.
+pub fn is_pending(table: Oid) -> bool {
+    // SAFETY: reads process state.
+    unsafe { pg_sys::AfterTriggerPendingOnRel(table) }
 }

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, CommandId, Datum, Oid};
 
 use super::table::Table;
+use super::transaction::Snapshot;
 use super::{bare, compat};
 
 /// A row version's header.
@@ -18,7 +19,7 @@ impl Version {
         Self(unsafe { (*tuple).t_data })
     }
 
-    /// The command that made it, if that was one of this transaction's.
+    /// The command that made it, if that was one of this transaction's. `COPY … FREEZE` leaves no trace of it.
     #[inline]
     pub fn made_by(self) -> Option<CommandId> {
         // SAFETY: the command id is read only where it is ours, as the server requires.
@@ -47,14 +48,20 @@ impl Table {
     /// Visits every version in a heap, whether it is visible or not.
     pub fn versions(&self, mut visit: impl FnMut(Version)) {
         // SAFETY: each tuple is valid during its visit.
-        self.scan_tuples(Some(&super::transaction::Snapshot::any()), |tuple| visit(unsafe { Version::of(tuple) }));
+        self.scan_tuples(Some(&Snapshot::any()), |tuple| visit(unsafe { Version::of(tuple) }));
     }
 
-    /// Visits every version that has this key in a btree index, whether it is visible or not.
+    /// Visits the rows that have this key in a btree index. With no snapshot, it visits every version that has had it.
     ///
     /// # Safety
     /// `key` must hold a column number of this table and a value of that column, for each key column of `index`.
-    pub unsafe fn versions_of_key(&self, index: Oid, key: &[(usize, Datum)], mut visit: impl FnMut(Version)) {
+    pub unsafe fn scan_key(
+        &self,
+        index: Oid,
+        key: &[(i16, Datum)],
+        snapshot: Option<&Snapshot>,
+        mut visit: impl FnMut(pg_sys::HeapTuple),
+    ) {
         let index = Self::read(index);
         let (raw, equal) = (index.as_ptr(), pg_sys::BTEqualStrategyNumber as u16);
         // SAFETY: the caller's promise. Each column is compared by its own operator class, and each tuple is valid
@@ -67,16 +74,16 @@ impl Table {
             for (position, (scan_key, &(column, value))) in keys.iter_mut().zip(key).enumerate() {
                 let (family, type_id) = (*(*raw).rd_opfamily.add(position), *(*raw).rd_opcintype.add(position));
                 let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, type_id, type_id, equal as i16));
-                pg_sys::ScanKeyInit(scan_key, column as i16 + 1, equal, function, value);
+                pg_sys::ScanKeyInit(scan_key, column, equal, function, value);
                 scan_key.sk_collation = *(*raw).rd_indcollation.add(position);
             }
-            let any = &raw mut pg_sys::SnapshotAnyData;
+            let snapshot = snapshot.map_or(&raw mut pg_sys::SnapshotAnyData, Snapshot::as_ptr);
             let scan =
-                pg_sys::systable_beginscan_ordered(self.as_ptr(), raw, any, keys.len() as i32, keys.as_mut_ptr());
+                pg_sys::systable_beginscan_ordered(self.as_ptr(), raw, snapshot, keys.len() as i32, keys.as_mut_ptr());
             while let Some(tuple) =
                 pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
             {
-                visit(Version::of(tuple));
+                visit(tuple);
             }
             pg_sys::systable_endscan_ordered(scan);
         }

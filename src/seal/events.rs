@@ -7,7 +7,7 @@ use audit_settings::{Record, Settings};
 use serde::Serialize;
 
 use super::Chain;
-use crate::manage;
+use crate::permit;
 use crate::pg::{self, catalog, process, spi, text, transaction};
 use crate::trail::entry::{Author, Origin};
 use crate::trail::pending::Change;
@@ -64,7 +64,7 @@ pub fn resume(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &T
     }
     let (old_values, new_values) = (json(&trail.place), json(&place));
     Own { action: Some(event::RESUMED), old_values, new_values, ..Own::default() }.append(chain, settings);
-    manage::with_permit(|| {
+    permit::hold(|| {
         if home != trail.home {
             spi::query("SELECT audit.rebase()", &[]);
         }
@@ -84,7 +84,7 @@ pub fn record_config(chain: &mut Chain, settings: &Settings, trail: &Trail) -> b
     if now != then {
         let (old_values, new_values) = (json(&then.unlike(&now)), json(&now.unlike(&then)));
         Own { action: Some(event::CONFIG), old_values, new_values, ..Own::default() }.append(chain, settings);
-        manage::with_permit(|| spi::query("UPDATE audit.trail SET config = $1::jsonb", &[&stored]));
+        permit::hold(|| spi::query("UPDATE audit.trail SET config = $1::jsonb", &[&stored]));
     }
     now != then
 }

@@ -5,6 +5,7 @@ use audit_settings::{Backend, DEFINITIONS, Definition, Setter, Settings};
 
 use crate::capture::{self, Event};
 use crate::manage::{self, null_argument};
+use crate::permit;
 use crate::pg::call::{Call, sql_function};
 use crate::pg::table::Value;
 use crate::pg::{Code, Datum, Error, catalog, spi, text};
@@ -47,7 +48,7 @@ fn as_values(definition: &Definition, value: &str) -> Vec<u8> {
 /// Gives a setting a value in the database's layer, or takes it out.
 fn change(definition: &Definition, value: Option<&str>) {
     let (name, tables) = (definition.name, Tables::get());
-    manage::with_permit(|| spi::query("LOCK audit.setting IN SHARE ROW EXCLUSIVE MODE", &[]));
+    permit::hold(|| spi::query("LOCK audit.setting IN SHARE ROW EXCLUSIVE MODE", &[]));
     if let Some(reason) = super::load().forbids(definition, value) {
         let message = format!("audit setting \"{name}\" cannot be changed from SQL");
         worker::report_refusal(&serde_json::json!({"setting": name, "reason": reason}).to_string());
@@ -61,7 +62,7 @@ fn change(definition: &Definition, value: Option<&str>) {
         return;
     }
     trail::begin(&tables);
-    manage::with_permit(|| match value {
+    permit::hold(|| match value {
         Some(value) => spi::query(
             "INSERT INTO audit.setting VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2",
             &[name, value],
@@ -84,7 +85,7 @@ fn change(definition: &Definition, value: Option<&str>) {
     catalog::invalidate(tables.setting);
     if name == "mandatory_models" {
         trail::restore::rebase(&tables);
-        manage::with_permit(|| spi::query("SELECT audit.apply_mandatory(), audit.note_unmatched()", &[]));
+        permit::hold(|| spi::query("SELECT audit.apply_mandatory(), audit.note_unmatched()", &[]));
     }
 }
 

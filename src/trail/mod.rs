@@ -16,7 +16,7 @@ use sha2::{Digest, Sha256};
 
 use self::head::Head;
 pub use self::read::{Stored, scan};
-use crate::manage;
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::lock::Lock;
 use crate::pg::table::Table;
@@ -94,9 +94,13 @@ impl Tables {
     }
 
     pub fn home(&self) -> String {
+        self.home_in(process::system_identifier())
+    }
+
+    fn home_in(&self, cluster: impl std::fmt::Display) -> String {
         let mut site = String::new();
         Table::read(self.site).scan(None, |row| site = row.string(0).unwrap_or_default());
-        format!("{}/{}/{site}", process::system_identifier(), process::database().to_u32())
+        format!("{cluster}/{}/{site}", process::database().to_u32())
     }
 
     pub fn read_trail(&self) -> Option<Trail> {
@@ -127,6 +131,23 @@ impl Tables {
     /// Removed rules count too.
     pub fn has_rules(&self) -> bool {
         !Table::read(self.rule).is_empty(None)
+    }
+}
+
+/// Says once in the server's log that the library is newer than this database's schema.
+pub fn log_if_outdated() {
+    static HAS_LOOKED: Local<Cell<bool>> = Local(Cell::new(false));
+    if let Some(version) = (!HAS_LOOKED.replace(true)).then(catalog::outdated_version).flatten() {
+        let database = catalog::database_name(process::database()).unwrap_or_default();
+        let message = format!(
+            "the audit extension in database \"{}\" is at version {version}, and the update to {} is due",
+            pg::text::to_utf8(&database),
+            env!("CARGO_PKG_VERSION"),
+        );
+        Error::new(Code::ERRCODE_WARNING, message)
+            .detail("Changes are recorded meanwhile.")
+            .hint("Run ALTER EXTENSION audit UPDATE in that database.")
+            .log();
     }
 }
 
@@ -171,7 +192,7 @@ pub fn begin(tables: &Tables) {
     }
     let (chain, place) = (new_chain(), place(crate::settings::load().get("node")).to_string());
     let sql = "WITH over AS (DELETE FROM audit.awaited) INSERT INTO audit.trail VALUES ($1, $2, $3::jsonb)";
-    manage::with_permit(|| spi::query(sql, &[&chain, &tables.home(), &place]));
+    permit::hold(|| spi::query(sql, &[&chain, &tables.home(), &place]));
     let now = pg::now();
     Head { seq: 0, tx_ts: now, checkpoint_at: now, kept: true, chain, hash: GENESIS, tid: None }.store(tables);
     pg::transaction::next_command();
@@ -180,8 +201,15 @@ pub fn begin(tables: &Tables) {
 
 sql_function! {
     fn audit_begin_trail(_) {
-        manage::require_permit();
+        permit::require();
         begin(&Tables::get());
         Some(Datum::null())
+    }
+}
+
+sql_function! {
+    /// A stored shape has the cluster's number as SQL shows it, with a sign.
+    fn audit_home(_) {
+        Some(pg::varlena::make(Tables::get().home_in(process::system_identifier() as i64).as_bytes()))
     }
 }

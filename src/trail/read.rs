@@ -50,7 +50,7 @@ pub fn scan(
     mut visit: impl FnMut(&Stored) -> bool,
 ) {
     let table = Table::read(tables.entry);
-    let Some((index, _)) = table.primary_key() else {
+    let Some(index) = crate::pg::compat::primary_key_index(table.oid()) else {
         Error::new(Code::ERRCODE_DATA_CORRUPTED, "table \"audit.entry\" has lost its primary key").raise();
     };
     let mut before: Option<(i64, Hash)> = None;

@@ -13,7 +13,7 @@
 use std::cell::Cell;
 
 use super::{Presence, Tables};
-use crate::manage::with_permit;
+use crate::permit;
 use crate::pg::lock::Lock;
 use crate::pg::{Code, Error, Local, Oid, catalog, process, spi};
 use crate::worker;
@@ -37,7 +37,7 @@ pub fn has_session(tables: &Tables) -> bool {
 
 fn table_without_triggers(tables: &Tables) -> Option<String> {
     let is_due = tables.presence() == Presence::Copy && !Lock::Resume.is_shared();
-    is_due.then(|| with_permit(|| spi::query("SELECT audit.table_without_triggers()", &[])))?
+    is_due.then(|| permit::hold(|| spi::query("SELECT audit.table_without_triggers()", &[])))?
 }
 
 pub fn stage(tables: &Tables) -> Stage {
@@ -114,5 +114,5 @@ pub fn rebase(tables: &Tables) {
             .hint(format!("{REMEDY}."))
             .raise();
     }
-    with_permit(|| spi::query("SELECT audit.rebase()", &[]));
+    permit::hold(|| spi::query("SELECT audit.rebase()", &[]));
 }

@@ -8,9 +8,9 @@ use audit_entry::checkpoint::{SigningKey, read_signing_key};
 use audit_settings::Settings;
 
 use super::board::NEVER;
-use crate::manage;
+use super::patrol::{Patrol, call};
 use crate::pg::table::Table;
-use crate::pg::{self, Code, Error, background, guc, spi, transaction};
+use crate::pg::{self, Code, Error, background, transaction};
 use crate::trail::Tables;
 
 const RETRY_MICROS: i64 = 5_000_000;
@@ -20,24 +20,11 @@ const MAX_KEY_BYTES: u64 = 64 * 1024;
 /// When the patrol and retention are next due. Both begin due.
 #[derive(Default)]
 pub struct Duties {
+    patrol: Patrol,
     patrol_at: i64,
     retain_at: i64,
     /// Why each last failed.
     pub errors: [Option<String>; 2],
-}
-
-/// Runs one of our SQL functions, and gives way at once to any user who holds a lock that it needs.
-fn call(sql: &str, arguments: &[&str]) -> Result<Option<String>, String> {
-    let query = || manage::with_permit(|| spi::query(sql, arguments));
-    pg::recover(|| transaction::run(|| guc::with(&[(c"lock_timeout", Some(c"100ms"))], query)))
-}
-
-/// Checks every rule's triggers, and gives each mandatory table its rule.
-pub fn patrol() -> Result<(), String> {
-    let unfinished = call("SELECT audit.patrol()", &[]);
-    unfinished
-        .and_then(|cause| cause.map_or(Ok(()), Err))
-        .map_err(|cause| format!("could not check the triggers: {cause}"))
 }
 
 /// Gives back the space that a burst has left in `audit.pending`, which every reader of unsealed entries scans.
@@ -64,6 +51,7 @@ pub fn note(last: &mut Option<String>, error: Option<String>) {
 impl Duties {
     pub fn make_due(&mut self) {
         (self.patrol_at, self.retain_at) = (0, 0);
+        self.patrol.go_round_again();
     }
 
     pub fn next(&self) -> i64 {
@@ -71,8 +59,10 @@ impl Duties {
     }
 
     pub fn patrol(&mut self) {
-        if self.patrol_at <= pg::now() {
-            let error = patrol().err();
+        if self.patrol_at <= pg::now()
+            && let Some(outcome) = self.patrol.step()
+        {
+            let error = outcome.err();
             self.patrol_at = if error.is_some() { pg::now() + RETRY_MICROS } else { NEVER };
             note(&mut self.errors[0], error);
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::board::{Board, NEVER, STARTING, Slot, board};
 use super::ledger::Ledger;
+use super::patrol::Patrol;
 use super::service::{Outlook, Service};
 use super::{duties, flush};
 use crate::pg::lock::Lock;
@@ -104,6 +105,7 @@ impl Worker {
     fn find_trail(&mut self) -> Result<Tables, i64> {
         let look = || {
             let tables = Tables::find()?;
+            crate::trail::log_if_outdated();
             Some((tables, restore::stage(&tables), tables.presence(), flush::has_mandatory_tables(&tables)))
         };
         match transaction::run(look).ok_or(NEVER)? {
@@ -112,9 +114,16 @@ impl Worker {
             (_, Stage::AwaitingTriggers(_), ..) => Err(NEVER),
             (tables, _, Presence::Home | Presence::Copy, _) => Ok(tables),
             (tables, _, Presence::Absent, true) => {
-                duties::note(&mut self.last_error, duties::patrol().err());
-                let nothing = if self.last_error.is_some() { pg::now() + RETRY_MICROS } else { NEVER };
-                if transaction::run(|| tables.presence()) == Presence::Absent { Err(nothing) } else { Ok(tables) }
+                let mut patrol = Patrol::default();
+                loop {
+                    let outcome = patrol.step();
+                    if transaction::run(|| tables.presence()) != Presence::Absent {
+                        return Ok(tables);
+                    } else if let Some(outcome) = outcome {
+                        duties::note(&mut self.last_error, outcome.err());
+                        return Err(if self.last_error.is_some() { pg::now() + RETRY_MICROS } else { NEVER });
+                    }
+                }
             }
             (_, _, Presence::Absent, false) => Err(NEVER),
         }

@@ -14,6 +14,7 @@ mod launcher;
 mod ledger;
 mod main_loop;
 mod notice;
+mod patrol;
 mod release;
 mod replay;
 mod service;

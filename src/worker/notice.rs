@@ -8,12 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::board::board;
 use crate::capture::Writer;
+use crate::permit;
 use crate::pg::{self, Oid, catalog, process, text};
 use crate::trail::entry::Author;
 use crate::trail::{Presence, Tables};
 
 const CELLS: usize = 128;
-const CELL_BYTES: usize = 4096;
+/// Room for the longest names and texts, even if JSON has to escape each of their bytes.
+const CELL_BYTES: usize = 8192;
 const MAX_TEXT_LETTERS: usize = 300;
 
 /// Refusals are recorded in a burst of this many, and after that one for each interval. The rest are counted.
@@ -46,7 +48,7 @@ impl Notice {
     pub fn new(is_refusal: bool, extra_data: &str) -> Self {
         let cut =
             |text: &str| text.chars().filter(|letter| !letter.is_control()).take(MAX_TEXT_LETTERS).collect::<String>();
-        let author = Writer::current().author.map(|name| cut(&text::to_utf8(name)));
+        let author = Writer::of(permit::caller()).author.map(|name| text::to_utf8(name).into_owned());
         let mut extra_data: serde_json::Map<_, _> = serde_json::from_str(extra_data).unwrap_or_default();
         extra_data.retain(|_, value| {
             *value = value.as_str().map_or(value.clone(), |text| cut(text).into());

@@ -6,7 +6,7 @@
 use audit_settings::Backend;
 
 use super::lane::Lane;
-use crate::manage;
+use crate::permit;
 use crate::pg::spi;
 
 /// The most entries that leave the database in one transaction.
@@ -24,7 +24,7 @@ pub struct Release {
 }
 
 fn query(sql: &str, arguments: &[&str]) -> Option<String> {
-    manage::with_permit(|| spi::query(sql, arguments))
+    permit::hold(|| spi::query(sql, arguments))
 }
 
 /// Returns the entries that it changed.

@@ -5,6 +5,7 @@ use audit_settings::Backend;
 
 use crate::capture::{self, Event};
 use crate::manage::{self, null_argument};
+use crate::permit;
 use crate::pg::call::sql_function;
 use crate::pg::transaction::Snapshot;
 use crate::pg::{Code, Datum, Error, spi};
@@ -23,7 +24,7 @@ pub fn apply(cursors: &mut Vec<Cursor>, backend: Backend, from_seq: i64) {
     let cursor = &mut cursors[at];
     if from_seq - 1 > cursor.delivered_seq {
         let sql = "UPDATE audit.entry SET transient = false WHERE transient AND seq > $1::bigint AND seq < $2::bigint";
-        manage::with_permit(|| spi::query(sql, &[&cursor.delivered_seq.to_string(), &from_seq.to_string()]));
+        permit::hold(|| spi::query(sql, &[&cursor.delivered_seq.to_string(), &from_seq.to_string()]));
     }
     cursor.again |= from_seq <= cursor.delivered_seq;
     cursor.delivered_seq = from_seq - 1;
@@ -53,7 +54,8 @@ sql_function! {
         if let Some(source) = settings::load().pins(backend).filter(|_| skips) {
             let message = format!("the cursor of backend \"{}\" cannot be moved forward", backend.name());
             let reason = format!("The {} switches {} on.", source.as_str(), backend.switch());
-            super::report_refusal(&serde_json::json!({"error": message, "detail": reason}).to_string());
+            let extra_data = serde_json::json!({"error": message, "reason": reason, "detail": reason});
+            super::report_refusal(&extra_data.to_string());
             Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).detail(reason).raise();
         }
         let extra_data = serde_json::to_vec(&Replay { backend: backend.name().into(), from_seq }).ok();

@@ -8,6 +8,7 @@ Fixtures (conftest.py):
     folder        an empty folder in which the server may write.
     endpoint      a scripted HTTP `Endpoint`; `certificate` is for `Endpoint(certificate)` and `SyslogListener`.
     console       a `Console` on `db`, which admits any role with no password, for a `Visitor` or a `Browser`.
+    earlier       an `Earlier`: a server with release 0.1.0, on which this version can then be installed.
     installation  the staged server; `installation_of(18)` stages another version.
 
     def test_a_write_reaches_the_file(db, folder):
@@ -32,6 +33,7 @@ from .cluster import Cluster
 from .db import REFUSAL, Db
 from .disk import small_disk
 from .docs import code_blocks
+from .earlier import Earlier
 from .endpoint import HANG, RESET, Endpoint, Reply, Request
 from .listener import Certificate
 from .pgbouncer import pgbouncer
@@ -49,6 +51,7 @@ __all__ = [
     "Cluster",
     "Console",
     "Db",
+    "Earlier",
     "Endpoint",
     "Installation",
     "Reply",

@@ -13,7 +13,7 @@ Row = dict[str, Any]
 InPartition = Callable[[Entry, Row], bool]
 
 
-def _canonical(value: object) -> str:
+def canonical(value: object) -> str:
     """Text that tells true from 1, and 1.0 from 1.00."""
     return json.dumps(value, sort_keys=True, default=repr)
 
@@ -45,15 +45,15 @@ class _Table:
 
     def _take(self, entry: Entry) -> Row:
         old = {**entry.get("extra_data", {}).get("unchanged", {}), **entry["old_values"]}
-        rows = self.rows.get(_canonical(entry.get("old_res_id", entry.get("res_id", old))))
+        rows = self.rows.get(canonical(entry.get("old_res_id", entry.get("res_id", old))))
         assert rows, f"no row is there for {entry}"
         row = rows.pop()
-        assert _canonical({**row, **old}) == _canonical(row), f"the row was {row}, unlike the old values of {entry}"
+        assert canonical({**row, **old}) == canonical(row), f"the row was {row}, unlike the old values of {entry}"
         return row
 
     def end_statement(self) -> None:
         for entry, row in self.arrivals:
-            rows = self.rows.setdefault(_canonical(entry.get("res_id", row)), [])
+            rows = self.rows.setdefault(canonical(entry.get("res_id", row)), [])
             assert not (rows and "res_id" in entry), f"a row already has the key of {entry}"
             rows.append(row)
         self.arrivals.clear()
@@ -76,7 +76,7 @@ def assert_replays(entries: Iterable[Entry], db: Db, *tables: str, in_partition:
     replayed = replay(entries, in_partition)
     for table in tables:
         model = table if "." in table else f"public.{table}"
-        ours = Counter(map(_canonical, replayed.get(model, [])))
-        real = Counter(map(_canonical, db.column(f"SELECT to_jsonb(whole.*) FROM {model} whole")))
+        ours = Counter(map(canonical, replayed.get(model, [])))
+        real = Counter(map(canonical, db.column(f"SELECT to_jsonb(whole.*) FROM {model} whole")))
         missing, extra = list(real - ours), list(ours - real)
         assert not missing + extra, f"the replay of {model} lacks {missing[:3]} and invents {extra[:3]}"

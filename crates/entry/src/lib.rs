@@ -6,6 +6,7 @@
 pub mod checkpoint;
 pub mod event;
 pub mod json;
+pub mod key;
 mod line;
 mod parse;
 mod record;

@@ -12,9 +12,10 @@ use pgrx::pg_sys;
 
 pub use self::nested::{MAX_ITEMS, items, json as normalize};
 pub use self::out::{Out, StandIn, within};
+use crate::permit;
 use crate::pg::call::{Typed, sql_function};
 use crate::pg::varlena::{self, Detoasted};
-use crate::pg::{Code, Datum, Error, Oid, catalog, multirange, output};
+use crate::pg::{Code, Datum, Error, Oid, catalog, multirange, output, types};
 
 /// Past this, a key's column is recorded as its stand-in. No setting moves it, so a record always has the same `res_id`.
 const MAX_KEY_BYTES: usize = 1 << 20;
@@ -26,7 +27,9 @@ const MAX_WHOLE_BYTES: usize = 256 << 20;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Encoder {
     Bool,
-    Integer,
+    Int2,
+    Int4,
+    Int8,
     Float4,
     Float8,
     Numeric,
@@ -47,6 +50,8 @@ pub enum Encoder {
     Long(Oid),
     /// With the type of its ranges.
     Multirange(Oid),
+    /// As a stand-in: the server's output function does not check the stack at each level of such a type.
+    TooDeep,
 }
 
 impl Encoder {
@@ -54,7 +59,9 @@ impl Encoder {
         use pg_sys::*;
         match catalog::base_type(type_id) {
             BOOLOID => Self::Bool,
-            INT2OID | INT4OID | INT8OID => Self::Integer,
+            INT2OID => Self::Int2,
+            INT4OID => Self::Int4,
+            INT8OID => Self::Int8,
             FLOAT4OID => Self::Float4,
             FLOAT8OID => Self::Float8,
             NUMERICOID => Self::Numeric,
@@ -73,6 +80,7 @@ impl Encoder {
             other if catalog::element_type(other).is_some() => Self::Array,
             other if catalog::is_row_type(other) => Self::Row,
             other if !catalog::is_varlena(other) => Self::Styled(catalog::output_function(other)),
+            other if types::within(other).len() > nested::MAX_DEPTH => Self::TooDeep,
             other => multirange::range_type(other)
                 .map_or_else(|| Self::Long(catalog::output_function(other)), Self::Multirange),
         }
@@ -82,12 +90,15 @@ impl Encoder {
     /// `datum` must be a value of the type that this was made for.
     #[inline]
     pub unsafe fn write(self, datum: Datum, out: &mut Out) {
+        // The bits beyond a type's own may hold anything.
         let bits = datum.value() as u64;
         // SAFETY: the caller's promise.
         unsafe {
             match self {
                 Self::Bool => out.text.extend_from_slice(if bits as u8 != 0 { b"true" } else { b"false" }),
-                Self::Integer => json::integer(out.text, bits as i64),
+                Self::Int2 => json::integer(out.text, (bits as i16).into()),
+                Self::Int4 => json::integer(out.text, (bits as i32).into()),
+                Self::Int8 => json::integer(out.text, bits as i64),
                 Self::Float4 => scalar::float(output::float4(f32::from_bits(bits as u32), &mut [0; _]), out.text),
                 Self::Float8 => scalar::float(output::float8(f64::from_bits(bits), &mut [0; _]), out.text),
                 Self::Numeric => scalar::numeric(Detoasted::packed(datum).bytes(), out.text),
@@ -95,15 +106,19 @@ impl Encoder {
                 Self::Bytea => scalar::bytea(Detoasted::packed(datum).bytes(), out),
                 Self::Bits => scalar::bits(Detoasted::packed(datum).bytes(), out),
                 Self::Uuid => scalar::uuid(&*datum.cast_mut_ptr(), out.text),
+                Self::Time(date @ pg_sys::DATEOID) => scalar::time((bits as i32).into(), date, out.text),
                 Self::Time(type_id) => scalar::time(bits as i64, type_id, out.text),
                 Self::Json => nested::json(Detoasted::packed(datum).bytes(), out),
                 Self::Jsonb => nested::jsonb(datum, out),
                 Self::Array => nested::array(datum, out),
                 Self::Row => nested::row(datum, out),
                 Self::Styled(function) => output::with_default_styles(|| printed::short(function, datum, out)),
-                Self::Named(function) => output::with_defaults(c"public", || printed::short(function, datum, out)),
+                Self::Named(function) => {
+                    output::with_defaults(c"public, pg_temp", || printed::short(function, datum, out))
+                }
                 Self::Long(function) => output::with_default_styles(|| printed::long(function, datum, out)),
                 Self::Multirange(range) => output::with_default_styles(|| printed::ranges(range, datum, out)),
+                Self::TooDeep => out.withhold(Detoasted::packed(datum).bytes()),
             }
         }
     }
@@ -143,7 +158,7 @@ pub fn typed_within(limit: usize, value: Typed) -> Vec<u8> {
 pub fn whole(write: impl FnOnce(&mut Out)) -> Vec<u8> {
     let mut refuse = |_: &[u8]| {
         Error::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "a value is too large for audit to read as JSON")
-            .detail(format!("Its text is longer than {} MB.", MAX_WHOLE_BYTES >> 20))
+            .detail(format!("Its text is longer than {} MB, or it is nested too deeply.", MAX_WHOLE_BYTES >> 20))
             .hint("Work on that value with ordinary SQL.")
             .raise()
     };
@@ -160,6 +175,7 @@ pub fn typed(value: Typed) -> Vec<u8> {
 
 sql_function! {
     fn audit_encode(call) {
-        Some(varlena::make(&typed(call.typed(0)?)))
+        let value = call.typed(0)?;
+        Some(varlena::make(&permit::as_caller(|| typed(value))))
     }
 }

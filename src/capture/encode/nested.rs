@@ -8,8 +8,9 @@ use crate::pg::transaction::Scratch;
 use crate::pg::varlena::{self, Detoasted};
 use crate::pg::{Datum, compat, process, text};
 
-/// Deeper JSON is recorded as a string: reading it back as `jsonb` could run out of stack.
-const MAX_DEPTH: usize = 1000;
+/// Reading anything deeper back as `jsonb` could run out of stack. Such JSON is recorded as a string, and such arrays
+/// and rows as a stand-in.
+pub const MAX_DEPTH: usize = 1000;
 
 /// The longest `json` that is parsed. Anything longer is past the greatest `max_entry_bytes`, and could need an
 /// allocation that the server refuses.
@@ -37,7 +38,11 @@ pub unsafe fn jsonb(datum: Datum, out: &mut Out) {
     // SAFETY: the caller passes a `jsonb`.
     unsafe {
         let whole = Detoasted::aligned(datum);
-        if jsonb::is_deeper(&whole, MAX_DEPTH) { out.quoted(|out| tokens(&whole, out)) } else { tokens(&whole, out) }
+        if jsonb::is_deeper(&whole, MAX_DEPTH - out.depth) {
+            out.quoted(|out| tokens(&whole, out))
+        } else {
+            tokens(&whole, out)
+        }
     }
 }
 
@@ -65,6 +70,16 @@ unsafe fn tokens(whole: &Detoasted, out: &mut Out) {
     unsafe { jsonb::walk(whole, write) };
 }
 
+/// Runs `write` some levels further in, if there is room for that. `stored` is the value that it would write.
+fn descend(levels: usize, stored: &[u8], out: &mut Out, write: impl FnOnce(&mut Out)) {
+    if out.depth + levels > MAX_DEPTH || process::is_stack_full() {
+        return out.withhold(stored);
+    }
+    out.depth += levels;
+    write(out);
+    out.depth -= levels;
+}
+
 pub unsafe fn array(datum: Datum, out: &mut Out) {
     // SAFETY: the caller passes an array. Its header is followed by the length of each dimension, and names the type
     // of its elements.
@@ -77,10 +92,11 @@ pub unsafe fn array(datum: Datum, out: &mut Out) {
         }
         let encoder = Encoder::of((*header).elemtype);
         let mut elements = varlena::elements(&array);
-        dimension(lengths, out, &mut |out| {
+        let mut element = |out: &mut Out| {
             let _scratch = encoder.allocates().then(Scratch::enter);
             encoder.write_or_null(elements.next().flatten(), out);
-        });
+        };
+        descend(lengths.len(), array.bytes(), out, |out| dimension(lengths, out, &mut element));
     }
 }
 
@@ -96,10 +112,16 @@ fn dimension(lengths: &[i32], out: &mut Out, element: &mut impl FnMut(&mut Out))
 }
 
 pub unsafe fn row(datum: Datum, out: &mut Out) {
+    // SAFETY: the caller passes a row.
+    unsafe {
+        let whole = Detoasted::aligned(datum);
+        descend(1, whole.bytes(), out, |out| fields(&whole, out));
+    }
+}
+
+unsafe fn fields(whole: &Detoasted, out: &mut Out) {
     // SAFETY: the caller passes a row, whose header names its type. Each field is written by its own type.
     unsafe {
-        pg_sys::check_stack_depth();
-        let whole = Detoasted::aligned(datum);
         let header = whole.as_ptr::<pg_sys::HeapTupleHeaderData>();
         let identity = (*header).t_choice.t_datum;
         let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(identity.datum_typeid, identity.datum_typmod);

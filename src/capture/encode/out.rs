@@ -3,7 +3,7 @@
 use audit_entry::json;
 use sha2::{Digest, Sha256};
 
-use crate::pg::process;
+use crate::pg::{process, text};
 
 /// How much of a long input is written between two looks at the room that is left.
 const PIECE_BYTES: usize = 16 * 1024;
@@ -12,6 +12,8 @@ const PIECE_BYTES: usize = 16 * 1024;
 pub struct Out<'a> {
     /// For a short piece. Whoever adds many calls [`Self::relieve`] between them.
     pub text: &'a mut Vec<u8>,
+    /// How many arrays and objects are open.
+    pub depth: usize,
     start: usize,
     room: usize,
     drain: &'a mut dyn FnMut(&[u8]),
@@ -22,7 +24,7 @@ impl<'a> Out<'a> {
     /// Either all that `write` gives is added to `text`, or all of it goes to `drain`.
     #[inline]
     pub fn fill(text: &'a mut Vec<u8>, room: usize, drain: &'a mut dyn FnMut(&[u8]), write: impl FnOnce(&mut Self)) {
-        let mut out = Self { start: text.len(), text, room, drain, has_drained: false };
+        let mut out = Self { start: text.len(), text, depth: 0, room, drain, has_drained: false };
         write(&mut out);
         if out.has_drained || out.is_full() {
             out.empty();
@@ -70,8 +72,18 @@ impl<'a> Out<'a> {
     #[inline]
     pub fn string(&mut self, text: &[u8]) {
         self.text.push(b'"');
-        self.pieces(text, json::escape);
+        text::mend(text, |piece| {
+            self.pieces(piece, json::escape);
+            self.relieve();
+        });
         self.text.push(b'"');
+    }
+
+    /// Stands for a part that cannot be written, given as it is stored. The whole value then counts as too large.
+    #[cold]
+    pub fn withhold(&mut self, stored: &[u8]) {
+        self.json(stored);
+        self.empty();
     }
 
     /// Adds all that `write` gives as one string.

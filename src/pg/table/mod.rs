@@ -8,14 +8,16 @@ mod load;
 mod page;
 mod row;
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 
 pub use self::form::{Value, form_tuple};
 pub use self::load::Loader;
 pub use self::page::Found;
 pub use self::row::{Row, slot_values};
-use super::transaction::Snapshot;
-use super::{Code, Error, bare, compat, intact, process};
+use super::transaction::{Scratch, Snapshot};
+use super::{Code, Error, Local, bare, catalog, compat, intact, isolation, process};
 
 #[cold]
 fn altered() -> ! {
@@ -47,8 +49,16 @@ impl Tid {
 /// An open relation.
 pub struct Table(pg_sys::Relation);
 
+static CHECK: Local<Cell<fn(Oid)>> = Local(Cell::new(|_| ()));
+
+/// Has `check` called with each relation that is about to be opened here.
+pub fn before_open(check: fn(Oid)) {
+    CHECK.set(check);
+}
+
 impl Table {
     fn open(oid: Oid, lock: u32) -> Self {
+        CHECK.get()(oid);
         // SAFETY: the server raises an error if there is no such relation.
         Self(unsafe { pg_sys::relation_open(oid, lock as i32) })
     }
@@ -57,8 +67,30 @@ impl Table {
         Self::open(oid, pg_sys::AccessShareLock)
     }
 
+    /// `None` if it was dropped before the lock was granted.
+    pub fn read_if_there(oid: Oid) -> Option<Self> {
+        CHECK.get()(oid);
+        // SAFETY: a look-up by value.
+        let relation = unsafe { pg_sys::try_relation_open(oid, pg_sys::AccessShareLock as i32) };
+        (!relation.is_null()).then(|| Self(relation))
+    }
+
     pub fn write(oid: Oid) -> Self {
         Self::open(oid, pg_sys::RowExclusiveLock)
+    }
+
+    /// For reading a definition that a lock on another table keeps as it is.
+    pub(super) fn unlocked(oid: Oid) -> Self {
+        CHECK.get()(oid);
+        // SAFETY: a look-up by value.
+        let relation = unsafe { pg_sys::RelationIdGetRelation(oid) };
+        assert!(!relation.is_null(), "a table is gone");
+        Self(relation)
+    }
+
+    pub fn oid(&self) -> Oid {
+        // SAFETY: it is open.
+        unsafe { (*self.0).rd_id }
     }
 
     pub const fn as_ptr(&self) -> pg_sys::Relation {
@@ -80,6 +112,10 @@ impl Table {
         self.class().relfilenode.into()
     }
 
+    pub fn is_unlogged(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_UNLOGGED
+    }
+
     pub fn is_heap(&self) -> bool {
         // SAFETY: compares two pointers.
         unsafe { (*self.0).rd_tableam == bare::GetHeapamTableAmRoutine() }
@@ -93,25 +129,6 @@ impl Table {
     pub fn blocks(&self) -> u32 {
         // SAFETY: a heap has a main fork.
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.heap(), pg_sys::ForkNumber::MAIN_FORKNUM) }
-    }
-
-    /// The primary key's index and its columns' positions, also where the key is deferrable.
-    pub fn primary_key(&self) -> Option<(Oid, Vec<usize>)> {
-        // SAFETY: the list holds the OIDs of this table's indexes, and an open index has its catalog row.
-        unsafe {
-            compat::cells(pg_sys::RelationGetIndexList(self.0)).iter().find_map(|cell| {
-                let index = Self::read(cell.oid_value);
-                let row = &*(*index.0).rd_index;
-                let columns = row.indkey.values.as_slice(row.indnkeyatts as usize);
-                row.indisprimary.then(|| (cell.oid_value, columns.iter().map(|&number| number as usize - 1).collect()))
-            })
-        }
-    }
-
-    /// Whether the primary key may be checked as late as the commit.
-    pub fn has_deferrable_key(&self) -> bool {
-        // SAFETY: an open index has its catalog row.
-        self.primary_key().is_some_and(|(index, _)| unsafe { !(*(*Self::read(index).0).rd_index).indimmediate })
     }
 
     /// Adds a row to a table that has no index. Logical decoding does not see it.
@@ -167,13 +184,35 @@ impl Table {
 
     /// The same while `visit` says so. Returns whether it never said otherwise.
     fn scan_tuples_while(&self, snapshot: Option<&Snapshot>, mut visit: impl FnMut(pg_sys::HeapTuple) -> bool) -> bool {
-        let snapshot = snapshot.map_or(std::ptr::null_mut(), Snapshot::as_ptr);
+        // The server notes each read by an ordinary snapshot, and may fail a serializable transaction for it.
+        let is_noted = snapshot.is_none() && isolation::is_serializable() && !catalog::is_built_in(self.oid());
+        let (any, filter) = (Snapshot::any(), is_noted.then(|| Snapshot::of_catalog(self.oid())));
+        let snapshot = snapshot.or(is_noted.then_some(&any)).map_or(std::ptr::null_mut(), Snapshot::as_ptr);
         // SAFETY: the scan has no keys, and each tuple is valid until the next is fetched.
         unsafe {
             let scan = pg_sys::systable_beginscan(self.heap(), Oid::INVALID, false, snapshot, 0, std::ptr::null_mut());
-            let is_whole = std::iter::from_fn(|| pg_sys::systable_getnext(scan).as_mut()).all(|tuple| visit(tuple));
+            let sees =
+                |filter: &Snapshot| pg_sys::table_tuple_satisfies_snapshot(self.0, (*scan).slot, filter.as_ptr());
+            let tuples = std::iter::from_fn(|| pg_sys::systable_getnext(scan).as_mut());
+            let is_whole = tuples.filter(|_| filter.as_ref().is_none_or(sees)).all(|tuple| visit(tuple));
             pg_sys::systable_endscan(scan);
             is_whole
+        }
+    }
+
+    /// Visits every row of a table of any access method, in a slot that holds it during its visit.
+    pub fn scan_slots(&self, snapshot: &Snapshot, mut visit: impl FnMut(*mut pg_sys::TupleTableSlot)) {
+        // SAFETY: the slot is made for this table.
+        unsafe {
+            let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
+            let scan = pg_sys::table_beginscan(self.0, snapshot.as_ptr(), 0, std::ptr::null_mut());
+            while pg_sys::table_scan_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+                process::check_for_interrupts();
+                let _scratch = Scratch::enter();
+                visit(slot);
+            }
+            pg_sys::table_endscan(scan);
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
         }
     }
 

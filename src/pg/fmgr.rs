@@ -1,4 +1,4 @@
-//! The server's hooks. Each calls the one that was installed before it.
+//! Word of calls to functions that are not built into the server. Each hook calls the one that was there before it.
 //!
 //! `fmgr_hook` is told which function is about to run, but not with what. So it puts [`intercept`] in the function's
 //! place for the one call that follows, which puts the function back before it does anything else.
@@ -6,68 +6,63 @@
 //! Other people's code is called from frames that hold nothing to drop, so that its errors can jump over them.
 
 use std::cell::Cell;
-use std::ffi::{c_char, c_int};
-use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
 
-use super::{procedure, record, rules};
-use crate::pg::{Local, boundary, compat};
+use super::{Local, boundary};
 
-struct Earlier {
-    needs: pg_sys::needs_fmgr_hook_type,
-    around: pg_sys::fmgr_hook_type,
-    planner: pg_sys::planner_hook_type,
+pub trait AroundCalls {
+    /// Asked when a function is looked up, and again at each call. One that is wanted is not inlined.
+    fn wants(function: Oid) -> bool;
+    /// Comes once for each call, also of a function that is run once for each row that it returns.
+    ///
+    /// # Safety
+    /// `call` must be the call that is about to run.
+    unsafe fn before(call: FunctionCallInfo);
+    fn returned(function: *mut FmgrInfo);
+    /// It must not raise.
+    fn failed(function: *mut FmgrInfo);
 }
 
-static EARLIER: OnceLock<Earlier> = OnceLock::new();
+static mut NEXT_NEEDS: pg_sys::needs_fmgr_hook_type = None;
+static mut NEXT_AROUND: pg_sys::fmgr_hook_type = None;
 
 /// The function in whose place `intercept` stands.
 static DISPLACED: Local<Cell<pg_sys::PGFunction>> = Local(Cell::new(None));
 
-// Declared without pgrx's wrapper, so that the planner's errors pass as they are.
-unsafe extern "C-unwind" {
-    fn standard_planner(
-        query: *mut pg_sys::Query,
-        text: *const c_char,
-        options: c_int,
-        parameters: pg_sys::ParamListInfo,
-    ) -> *mut pg_sys::PlannedStmt;
+pub fn around_calls<H: AroundCalls>() {
+    // SAFETY: hooks are chained while libraries load.
+    unsafe {
+        NEXT_NEEDS = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(needs::<H>));
+        NEXT_AROUND = (&raw mut pg_sys::fmgr_hook).replace(Some(around::<H>));
+    }
 }
 
-pub fn install() {
-    // SAFETY: the hooks are set once, as the library loads, to functions of the right signatures.
-    EARLIER.get_or_init(|| unsafe {
-        Earlier {
-            needs: std::ptr::replace(&raw mut pg_sys::needs_fmgr_hook, Some(needs)),
-            around: std::ptr::replace(&raw mut pg_sys::fmgr_hook, Some(around)),
-            planner: std::ptr::replace(&raw mut pg_sys::planner_hook, Some(plan)),
-        }
-    });
-}
-
-unsafe extern "C-unwind" fn needs(function: Oid) -> bool {
+unsafe extern "C-unwind" fn needs<H: AroundCalls>(function: Oid) -> bool {
     // SAFETY: the earlier hook gets what this one got.
-    boundary(|| rules::find(function).is_some())
-        || EARLIER.get().and_then(|hooks| hooks.needs).is_some_and(|hook| unsafe { hook(function) })
+    boundary(|| H::wants(function)) || unsafe { NEXT_NEEDS.is_some_and(|hook| hook(function)) }
 }
 
-unsafe extern "C-unwind" fn around(event: FmgrHookEventType::Type, function: *mut FmgrInfo, private: *mut Datum) {
+unsafe extern "C-unwind" fn around<H: AroundCalls>(
+    event: FmgrHookEventType::Type,
+    function: *mut FmgrInfo,
+    private: *mut Datum,
+) {
     // SAFETY: `function` is the server's own record for this call, and the earlier hook gets what this one got.
     unsafe {
-        if let Some(hook) = EARLIER.get().and_then(|hooks| hooks.around) {
+        if let Some(hook) = NEXT_AROUND {
             hook(event, function, private);
         }
         match event {
             FmgrHookEventType::FHET_START => {
-                if boundary(|| rules::find((*function).fn_oid).is_some()) {
-                    DISPLACED.set((*function).fn_addr.replace(intercept));
+                if boundary(|| H::wants((*function).fn_oid)) {
+                    DISPLACED.set((*function).fn_addr.replace(intercept::<H>));
                 }
             }
-            FmgrHookEventType::FHET_END => boundary(|| procedure::returned(function)),
+            FmgrHookEventType::FHET_END => boundary(|| H::returned(function)),
             _ => {
                 put_back(function);
-                procedure::failed(function);
+                H::failed(function);
             }
         }
     }
@@ -82,7 +77,7 @@ unsafe fn put_back(function: *mut FmgrInfo) {
     }
 }
 
-unsafe extern "C-unwind" fn intercept(call: FunctionCallInfo) -> Datum {
+unsafe extern "C-unwind" fn intercept<H: AroundCalls>(call: FunctionCallInfo) -> Datum {
     // SAFETY: this is the call that `around` was told of, and the function gets it as it came.
     unsafe {
         let function = (*call).flinfo;
@@ -93,7 +88,7 @@ unsafe extern "C-unwind" fn intercept(call: FunctionCallInfo) -> Datum {
             .map(std::ptr::from_mut);
         let continues = set.is_some_and(|set| is_marked((*set).econtext, function));
         if !continues {
-            boundary(|| record::call(call));
+            boundary(|| H::before(call));
         }
         let result = (*function).fn_addr.unwrap_unchecked()(call);
         if let Some(set) = set {
@@ -127,26 +122,4 @@ unsafe fn is_marked(context: *mut pg_sys::ExprContext, function: *mut FmgrInfo) 
     );
     callbacks
         .any(|callback| callback.arg == function && callback.function.is_some_and(|it| std::ptr::fn_addr_eq(it, MARK)))
-}
-
-/// No process of a parallel query may start to write. Any function that a user made may call one that has a rule, so
-/// where one of those is marked as fit for it, a plan that depends on any such function runs without workers.
-unsafe extern "C-unwind" fn plan(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    let planner = EARLIER.get().and_then(|hooks| hooks.planner).unwrap_or(standard_planner);
-    // SAFETY: the planner gets what this hook got, and returns a plan whose `invalItems` are `PlanInvalItem`s.
-    unsafe {
-        let plan = planner(query, text, options, parameters);
-        if (*plan).parallelModeNeeded && boundary(rules::summary).has_parallel {
-            let mut caches = compat::cells((*plan).invalItems)
-                .iter()
-                .map(|cell| (*cell.ptr_value.cast::<pg_sys::PlanInvalItem>()).cacheId);
-            (*plan).parallelModeNeeded = !caches.any(|cache| cache == pg_sys::SysCacheIdentifier::PROCOID as c_int);
-        }
-        plan
-    }
 }

@@ -1,0 +1,82 @@
+-- A table with a rule of its own that becomes a partition of another. A row has one entry, so one rule must give way.
+
+CREATE FUNCTION audit.prepare_attach(parent regclass, child regclass) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    above regclass := (SELECT tbl FROM ONLY audit.rule WHERE tbl = ANY (audit.lineage(parent)) AND state <> 'removed');
+    items text[];
+BEGIN
+    -- The server has not checked the command yet. Where it will refuse, we lock nothing.
+    IF above IS NULL OR child = above OR NOT (
+        SELECT bool_and(pg_has_role(audit.caller(), relowner, 'USAGE')) AND bool_or(oid = child AND NOT relispartition)
+        FROM pg_class WHERE oid IN (parent, child)
+    ) THEN
+        RETURN;
+    END IF;
+
+    PERFORM audit.lock_tree(child);
+    items := ARRAY(
+        SELECT audit.suspend_rule(part, above) FROM unnest(child || audit.ruled_relatives(child)) part
+        WHERE (audit.rule_of(part)).state <> 'removed'
+    );
+    -- A table that was restored by itself has the triggers and no rule.
+    PERFORM audit.drop_triggers(child);
+    PERFORM audit.adopt(above, item) FROM unnest(items) item WHERE item IS NOT NULL;
+END $$;
+COMMENT ON FUNCTION audit.prepare_attach IS
+    'Makes way for the rule of the table that another is about to be attached to.';
+
+CREATE FUNCTION audit.suspend_rule(tbl regclass, parent regclass) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    below audit.rule := audit.lock_rule(tbl);
+    above audit.rule := audit.rule_of(parent);
+    item text := audit.mandate(below);
+    is_held bool := audit.mandate(above) IS NOT NULL;
+BEGIN
+    IF item IS NOT NULL AND NOT is_held AND NOT coalesce(above.mask, '{}') <@ coalesce(below.mask, '{}') THEN
+        PERFORM audit.refuse_for_mandate('weaken the rule of', below.model, item);
+    END IF;
+    IF NOT coalesce(below.mask, '{}') <@ coalesce(above.mask, '{}') THEN
+        above := audit.lock_rule(parent);
+        above.mask := above.mask || ARRAY(SELECT unnest(below.mask) EXCEPT SELECT unnest(above.mask) ORDER BY 1);
+        IF is_held OR audit.masked_key(above) IS NOT NULL THEN
+            RAISE object_not_in_prerequisite_state USING
+                MESSAGE = format('cannot attach table "%s", which has an audit rule of its own', tbl),
+                DETAIL = format('It masks a column that the rule of table "%s" cannot mask.', parent),
+                HINT = format('To record that column in clear, first remove the rule with audit_remove_rule(%L).', tbl);
+        END IF;
+        PERFORM audit.put_rule(above);
+        RAISE NOTICE 'the rule of table "%" now masks what that of table "%" did', parent, tbl;
+    END IF;
+
+    -- A mandatory table gets a rule again in any case. It loses nothing meanwhile, since the one above is widened.
+    IF item IS NULL THEN
+        INSERT INTO audit.suspended VALUES (below.table_id, below.state);
+        IF audit.rule_values(below) - '{model,mask}'::text[] <> audit.rule_values(above) - '{model,mask}'::text[] THEN
+            RAISE WARNING USING
+                MESSAGE = format('table "%s" is now recorded by the rule of table "%s", which differs', tbl, parent),
+                DETAIL = 'Its own rule resumes when it is detached.', HINT = 'The view audit.rules shows the rule.';
+        END IF;
+    END IF;
+    below.state := 'removed';
+    PERFORM audit.put_rule(below);
+    RETURN CASE WHEN NOT is_held THEN item END;
+END $$;
+COMMENT ON FUNCTION audit.suspend_rule IS
+    'Ends a table''s rule and passes its mask up. Returns the item of mandatory_models that must now hold the parent.';
+
+CREATE FUNCTION audit.resume_rules(detached oid[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    suspended record;
+    rule audit.rule;
+BEGIN
+    FOR suspended IN
+        SELECT tbl, s.state FROM ONLY audit.suspended s JOIN ONLY audit.rule r USING (table_id)
+        WHERE tbl = ANY (detached) ORDER BY cardinality(audit.lineage(tbl)), table_id
+    LOOP
+        CONTINUE WHEN audit.ruled_relatives(suspended.tbl) <> '{}';
+        rule := audit.lock_rule(suspended.tbl);
+        rule.state := suspended.state;
+        PERFORM audit.put_rule(rule);
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION audit.resume_rules IS 'Gives tables that have left a partition tree their former rules.';

@@ -1,0 +1,132 @@
+//! The entries of `TRUNCATE`: one for each table that it names, at the moment when the rows went.
+//!
+//! That moment lies between the statement's BEFORE and AFTER triggers, and a user's may fire before ours and write or
+//! truncate more. So the server is asked for word of each trigger's function until the first AFTER trigger comes.
+
+use std::cell::RefCell;
+
+use pgrx::pg_sys::{self, CommandId, SubTransactionId};
+
+use super::order::{self, Position};
+use super::plan::Plan;
+use super::{Event, batch};
+use crate::permit;
+use crate::pg::table::Table;
+use crate::pg::{Code, Error, Local, Oid, catalog, output, partition, text, transaction};
+
+#[derive(Default)]
+struct Statement {
+    subtransaction: SubTransactionId,
+    /// The tables that it empties.
+    tables: Vec<Oid>,
+    /// The command id that stands for the moment, once that has come.
+    moment: Option<CommandId>,
+}
+
+/// Innermost last. A subscription truncates with no statement, and without preloading we may miss one's start.
+static RUNNING: Local<RefCell<Vec<Statement>>> = Local(RefCell::new(Vec::new()));
+/// For those two cases, the partitions whose own trigger is still to fire for a truncation that has its entry.
+static COVERED: Local<RefCell<Vec<Oid>>> = Local(RefCell::new(Vec::new()));
+
+fn current<T>(visit: impl FnOnce(&mut Statement) -> T) -> Option<T> {
+    RUNNING.with_borrow_mut(|running| running.last_mut().map(visit))
+}
+
+pub fn begin() {
+    let statement = Statement { subtransaction: transaction::subtransaction(), ..Statement::default() };
+    RUNNING.with_borrow_mut(|running| running.push(statement));
+}
+
+pub fn includes(table: Oid) {
+    current(|statement| statement.tables.push(table));
+}
+
+pub fn rolled_back_to(subtransaction: SubTransactionId) {
+    RUNNING.with_borrow_mut(|running| running.retain(|statement| statement.subtransaction < subtransaction));
+    if subtransaction == 0 {
+        COVERED.with_borrow_mut(Vec::clear);
+    }
+}
+
+/// Whether a call of this function may mark the moment.
+#[inline]
+pub fn awaits(function: Oid) -> bool {
+    // SAFETY: a look-up by value.
+    let is_trigger = || unsafe { pg_sys::get_func_rettype(function) == pg_sys::TRIGGEROID };
+    current(|statement| statement.moment.is_none()) == Some(true) && is_trigger()
+}
+
+/// # Safety
+/// `call` must be the call that is about to run.
+pub unsafe fn before_call(call: pg_sys::FunctionCallInfo) {
+    // SAFETY: a call's context is null or a node, whose tag says which struct it is.
+    let event = unsafe {
+        let context = (*call).context.as_ref().filter(|node| node.type_ == pg_sys::NodeTag::T_TriggerData);
+        context.map(|_| (*(*call).context.cast::<pg_sys::TriggerData>()).tg_event)
+    };
+    if event == Some(pg_sys::TRIGGER_EVENT_AFTER | pg_sys::TRIGGER_EVENT_TRUNCATE) {
+        moment();
+    }
+}
+
+fn moment() -> Option<CommandId> {
+    let moment = current(|statement| statement.moment)?.unwrap_or_else(transaction::own_command);
+    current(|statement| statement.moment = Some(moment));
+    Some(moment)
+}
+
+/// A foreign partition has no trigger of ours for this.
+pub fn end() {
+    for table in current(|statement| statement.tables.clone()).unwrap_or_default() {
+        if catalog::relation_kind(table) == pg_sys::RELKIND_FOREIGN_TABLE
+            && let Some(plan) = Plan::of(table).filter(|plan| plan.rule.enabled)
+        {
+            record(&plan, table);
+            Error::new(
+                Code::ERRCODE_WARNING,
+                format!("partition \"{}\" is a foreign table", catalog::display_name(table)),
+            )
+            .detail("Its truncation is recorded, but it may have had rows that the log never saw.")
+            .warn();
+        }
+    }
+    RUNNING.with_borrow_mut(Vec::pop);
+}
+
+/// With no statement to go by: any row that is there now was put in by a user's trigger that fired before ours.
+fn infer_moment(table: Oid) -> Option<CommandId> {
+    if COVERED.with_borrow_mut(|covered| covered.extract_if(.., |oid| *oid == table).count()) > 0 {
+        return None;
+    }
+    let (tree, mut first_write) = (partition::tree(table), transaction::command());
+    COVERED.with_borrow_mut(|covered| covered.extend(&tree[1..]));
+    for part in tree.into_iter().map(Table::read).filter(Table::is_heap) {
+        part.versions(|version| first_write = first_write.min(version.made_by().unwrap_or(CommandId::MAX)));
+    }
+    Some(first_write)
+}
+
+/// Writes the entry, unless one for a table above this one says it all.
+pub fn record(plan: &Plan, table: Oid) {
+    let above = &partition::lineage(table)[1..];
+    let ruled = above.iter().position(|&oid| oid == plan.rule.table).map_or(&[][..], |top| &above[..=top]);
+    let is_covered = current(|statement| ruled.iter().any(|oid| statement.tables.contains(oid)));
+    let moment = match is_covered {
+        Some(true) => None,
+        Some(false) => moment(),
+        None => infer_moment(table),
+    };
+    let Some(moment) = moment else { return };
+    order::truncated(&partition::tree(table), moment);
+    let extra_data = (table != plan.rule.table).then(|| {
+        let load = |&oid: &Oid| permit::as_owner(oid, || partition::load_key(oid));
+        let above: Vec<_> = above.iter().map(load).collect();
+        let constraint =
+            output::with_defaults(c"pg_catalog, pg_temp", || partition::constraint(&Table::read(table), &above));
+        let constraint = constraint.unwrap_or("true".into());
+        serde_json::json!({"partition": catalog::display_name(table), "constraint": constraint}).to_string()
+    });
+    let extra_data = extra_data.as_deref().map(text::from_utf8);
+    let event = Event { method: Some(b"truncate"), extra_data: extra_data.as_deref(), ..Event::default() };
+    batch::in_scope(|| batch::add(&plan.subject, Position::before(moment), &event.line().text));
+}

@@ -1,0 +1,122 @@
+//! A table's rows for history, time travel and revert. No query is planned, since that runs functions that the table
+//! holds with the rights of whoever asks.
+
+use std::ffi::CString;
+
+use pgrx::pg_sys;
+
+use crate::capture::encode;
+use crate::capture::plan::Column;
+use crate::permit;
+use crate::pg::call::{Typed, sql_function};
+use crate::pg::table::{Table, slot_values};
+use crate::pg::transaction::Snapshot;
+use crate::pg::{Code, Datum, Error, Oid, catalog, guc, output, partition, process, record};
+
+/// A table's row with recorded values in it. The checks of its domains run, so it needs [`permit::as_owner`].
+fn decode(blank: Typed, values: Typed) -> Datum {
+    // The name of an object is recorded without the schema `public`.
+    let path = CString::new([b"public,", &*guc::get(c"search_path")].concat()).unwrap_or_default();
+    let settings = [(c"array_nulls", c"on"), (c"xmloption", c"content")];
+    output::with_defaults(&path, || guc::with(&settings, || record::populate(blank, values)))
+}
+
+sql_function! {
+    fn audit_decode(call) {
+        let (blank, values) = (call.typed(0)?, call.typed(1)?);
+        let Some(table) = catalog::table_of_type(blank.type_id) else {
+            Error::new(Code::ERRCODE_DATATYPE_MISMATCH, "the first argument must be a table's row").raise();
+        };
+        Some(permit::as_owner(table, || decode(blank, values)))
+    }
+}
+
+/// Opens the tables that hold a table's rows. `None` if they cannot all be read here.
+fn leaves(table: Oid) -> Option<Vec<Table>> {
+    let _lock = Table::read(table);
+    let parts = partition::tree(table).into_iter().filter(|&part| !catalog::is_partitioned(part));
+    let is_readable = |part: &Table| {
+        catalog::relation_kind(part.oid()) == pg_sys::RELKIND_RELATION && !(part.is_unlogged() && process::is_standby())
+    };
+    parts.filter_map(Table::read_if_there).map(|part| is_readable(&part).then_some(part)).collect()
+}
+
+/// Some columns of a row as a JSON object.
+///
+/// # Safety
+/// `value` must give values of those columns.
+unsafe fn object(columns: &[Column], value: impl Fn(&Column) -> Option<Datum>) -> Vec<u8> {
+    encode::whole(|out| {
+        out.text.push(b'{');
+        for (position, column) in columns.iter().enumerate() {
+            out.text.extend((position > 0).then_some(b','));
+            out.json(&column.label);
+            // SAFETY: the caller's promise.
+            unsafe { column.encoder.write_or_null(value(column), out) };
+        }
+        out.text.push(b'}');
+    })
+}
+
+/// The key columns of the row whose key equals that in `values`.
+fn find(table: Oid, values: Typed) -> Option<Vec<u8>> {
+    let (leaves, whole, snapshot) = (leaves(table)?, Table::read(table), Snapshot::active());
+    let wanted = decode(record::blank(&whole), values);
+    let field = |name: &[u8]| {
+        let column = Column::all(&whole).find(|column| column.name == name)?;
+        // SAFETY: it is a row of this table.
+        unsafe { record::field(wanted, column.index) }
+    };
+    leaves.iter().find_map(|leaf| {
+        let (key, mut found) = (catalog::primary_key(leaf.oid())?, None);
+        let column = |&number: &i16| Column::all(leaf).find(|column| column.index == number as usize - 1);
+        let columns: Vec<_> = key.columns.iter().map(column).collect::<Option<_>>()?;
+        let probe = key.columns.iter().zip(&columns).map(|(&number, column)| Some((number, field(&column.name)?)));
+        // SAFETY: a partition's columns have the types of its parent's. Each tuple is one of this table's.
+        unsafe {
+            leaf.scan_key(key.index, &probe.collect::<Option<Vec<_>>>()?, Some(&snapshot), |tuple| {
+                found = Some(object(&columns, |column| record::attribute(leaf, tuple, column.index)));
+            });
+        }
+        found
+    })
+}
+
+sql_function! {
+    fn audit_find_key(call) {
+        let (table, values) = (call.oid(0)?, call.typed(1)?);
+        let may_read = permit::is_held() || catalog::may_read_all(process::current_role(), table);
+        may_read.then(|| permit::as_owner(table, || find(table, values)))?.map(|key| crate::pg::varlena::make(&key))
+    }
+}
+
+/// The same for a caller who must be able to read every row.
+fn readable_leaves(table: Oid) -> Option<Vec<Table>> {
+    catalog::may_read_all(process::current_role(), table).then(|| leaves(table))?
+}
+
+sql_function! {
+    fn audit_open_rows(call) {
+        Some(readable_leaves(call.oid(0)?).is_some().into())
+    }
+}
+
+sql_function! {
+    fn audit_present_rows(call) {
+        let table = call.oid(0)?;
+        let Some(leaves) = readable_leaves(table) else {
+            let message = format!("cannot read all rows of table \"{}\"", catalog::display_name(table));
+            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+        };
+        let (snapshot, mut put) = (Snapshot::active(), call.rows());
+        for leaf in leaves {
+            let columns: Vec<_> = Column::all(&leaf).collect();
+            // SAFETY: the slot holds a row of the table that the columns are of.
+            leaf.scan_slots(&snapshot, |slot| unsafe {
+                let (datums, nulls) = slot_values(slot);
+                put(&[object(&columns, |it| (!nulls[it.index]).then_some(datums[it.index])).as_slice().into()]);
+            });
+        }
+        None
+    }
+}

@@ -1,0 +1,64 @@
+//! The patrol: checks every rule's triggers, and gives each mandatory table its rule. See `sql/41_patrol.sql`.
+//!
+//! A table that needs work is locked against its writers, so each has a transaction of its own. A round may have
+//! thousands, so it goes in steps, between which the worker seals and delivers.
+
+use std::collections::VecDeque;
+
+use crate::permit;
+use crate::pg::{self, catalog, guc, spi, transaction};
+
+const STEP_TABLES: usize = 50;
+const STEP_MICROS: i64 = 1_000_000;
+
+#[derive(Default)]
+pub struct Patrol {
+    /// The OIDs of the tables that this round has yet to visit.
+    tables: VecDeque<String>,
+    /// What this round had to leave undone.
+    unfinished: Option<String>,
+    must_repeat: bool,
+}
+
+/// Runs one of our SQL functions, and gives way at once to any user who holds a lock that it needs.
+pub fn call(sql: &str, arguments: &[&str]) -> Result<Option<String>, String> {
+    let query = || permit::hold(|| spi::query(sql, arguments));
+    pg::recover(|| transaction::run(|| guc::with(&[(c"lock_timeout", c"100ms")], query)))
+}
+
+impl Patrol {
+    /// A round that is under way may have passed what has changed since.
+    pub fn go_round_again(&mut self) {
+        self.must_repeat = !self.tables.is_empty();
+    }
+
+    fn run(&mut self, sql: &str, arguments: &[&str]) {
+        self.unfinished = call(sql, arguments).unwrap_or_else(Some).or(self.unfinished.take());
+    }
+
+    /// Returns how the round went, once it is over.
+    pub fn step(&mut self) -> Option<Result<(), String>> {
+        let end = pg::now() + STEP_MICROS;
+        if self.tables.is_empty() {
+            self.unfinished = None;
+            self.run("SELECT audit.patrol()", &[]);
+            // In the schema of 0.1.0, that function visits the tables too.
+            if transaction::run(catalog::outdated_version).is_none() {
+                match call("SELECT string_agg(tbl::text, ' ') FROM audit.suspects() tbl", &[]) {
+                    Ok(tables) => self.tables = tables.unwrap_or_default().split_whitespace().map(Into::into).collect(),
+                    Err(cause) => self.unfinished = Some(cause),
+                }
+            }
+        }
+        for _ in 0..STEP_TABLES {
+            let Some(table) = self.tables.pop_front() else { break };
+            self.run("SELECT audit.visit($1::oid)", &[&table]);
+            if pg::now() > end {
+                break;
+            }
+        }
+        let is_over = self.tables.is_empty() && !std::mem::take(&mut self.must_repeat);
+        let failure = |cause| Err(format!("could not check the triggers: {cause}"));
+        is_over.then(|| self.unfinished.take().map_or(Ok(()), failure))
+    }
+}
