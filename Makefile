@@ -8,12 +8,14 @@ PG ?= 15
 TESTS ?=
 # Arguments for the benchmark, such as `overhead --scale 0.1`.
 BENCH ?=
+# A PostgreSQL source tree, for `make regress`.
+PG_SOURCE ?=
 
 SERVER = "$$(scripts/pg-config $(PG))"
 PYTEST = AUDIT_TEST_PG=$(PG) .venv/bin/pytest
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
-.PHONY: all install package demo console test soak bench lint
+.PHONY: all install package demo console test soak regress bench lint
 
 all:
 	scripts/build release "$(PG_CONFIG)"
@@ -35,6 +37,7 @@ console:
 test:
 	scripts/setup test $(PG)
 	scripts/build test $(SERVER)
+	-scripts/build-earlier 0.1.0 $(SERVER)
 ifeq ($(TESTS),)
 	cargo test --locked --workspace --exclude audit
 # The run on 15 has the test of pg_upgrade, which needs a build for 18 too, and is skipped where 18 cannot be had.
@@ -49,6 +52,9 @@ soak:
 	scripts/setup test $(PG)
 	scripts/build test $(SERVER)
 	AUDIT_TEST_FAULTS=200 $(PYTEST) --numprocesses=0 --timeout=3600 --capture=no tests/test_faults.py -k random_faults
+
+regress:
+	built=$$(scripts/assert-server "$(PG_SOURCE)") && PYTHONPATH=scripts:tests .venv/bin/python -m regress "$$built"
 
 bench:
 	@scripts/setup bench $(PG) >&2

@@ -4,8 +4,9 @@
 -- passes its arguments to the function in this schema that has its name without "audit_". That one runs with the
 -- permit, as does the SQL that event triggers and the worker call. src/permit.rs says what it may do.
 --
--- A plan that was made for a reader may be used again with the permit. So no function's text may depend on a setting:
--- a string with a backslash is an E string.
+-- What was compiled for a reader is used again with the permit, and a SET clause does not hold while a reader has a
+-- function validated. So no text that a reader may run depends on a setting: a string with a backslash is an E string,
+-- and a variable's type has its schema.
 
 CREATE FUNCTION audit.capture() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'audit_capture';
 COMMENT ON FUNCTION audit.capture IS 'The function of the triggers audit_capture and audit_truncate.';

@@ -132,6 +132,12 @@ CREATE FUNCTION audit.switch_rule(tbl regclass, state text) RETURNS void LANGUAG
 DECLARE
     rule audit.rule := audit.open_rule(tbl);
 BEGIN
+    IF rule.state = 'removed' AND state = 'removed' THEN
+        DELETE FROM ONLY audit.suspended WHERE table_id = rule.table_id;
+        IF FOUND THEN
+            RETURN;
+        END IF;
+    END IF;
     IF rule.state = 'removed' THEN
         RAISE undefined_object USING
             MESSAGE = format('table "%s" has no audit rule', tbl),
@@ -140,6 +146,7 @@ BEGIN
     rule.state := state;
     PERFORM audit.refuse_weakening(rule);
     PERFORM audit.put_rule(rule);
+    PERFORM audit.resume_rules(ARRAY(SELECT audit.tree(tbl)), rule.mask) WHERE state = 'removed';
 END $$;
 COMMENT ON FUNCTION audit.switch_rule IS 'Gives a rule another state.';
 

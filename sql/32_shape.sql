@@ -16,7 +16,7 @@ CREATE INDEX rule_oids ON audit.rule USING gin ((shape -> 'oids')) WITH (fastupd
 -- pg_partition_tree would lock each partition, and so wait for another's DDL.
 CREATE FUNCTION audit.tree(tbl regclass) RETURNS SETOF regclass STABLE ROWS 3 LANGUAGE plpgsql AS $$
 DECLARE
-    level oid[] := ARRAY[tbl];
+    level pg_catalog.oid[] := ARRAY[tbl];
 BEGIN
     WHILE level <> '{}' LOOP
         RETURN QUERY SELECT unnest(level)::regclass;

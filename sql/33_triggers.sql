@@ -51,14 +51,6 @@ BEGIN
     WHERE tgname IN ('audit_capture', 'audit_truncate') AND tgconstraint <> 0 AND tgparentid = 0;
     IF faults @> '[{"trigger": "audit_capture"}]' THEN
         PERFORM audit.arm(tbl, 'audit_capture');
-        -- The server passes over a partition that is being detached.
-        PERFORM audit.arm(inhrelid, 'audit_capture')
-        FROM audit.tree(tbl) part JOIN pg_inherits ON inhparent = part AND inhdetachpending
-        WHERE NOT EXISTS (
-            SELECT FROM pg_trigger WHERE (tgrelid, tgname) = (inhrelid, 'audit_capture') AND tgparentid <> 0
-        );
-        PERFORM audit.enable_trigger(t.oid) FROM audit.tree(tbl) part JOIN pg_trigger t ON tgrelid = part
-        WHERE tgname = 'audit_capture' AND tgenabled <> 'A';
     END IF;
     PERFORM audit.arm((fault ->> 'table')::regclass, 'audit_truncate')
     FROM jsonb_array_elements(faults) fault WHERE fault ->> 'trigger' = 'audit_truncate';

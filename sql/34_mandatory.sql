@@ -42,6 +42,17 @@ STABLE LANGUAGE sql AS $$
 $$;
 COMMENT ON FUNCTION audit.listed IS 'The places of the tables that items name, each with one such item.';
 
+CREATE FUNCTION audit.may_name(item text, tables oid[]) RETURNS bool STABLE LANGUAGE sql AS $$
+    SELECT EXISTS (
+        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, audit.readings(item) parts
+        WHERE c.oid = ANY (tables) AND (
+            parts::name[] IN (ARRAY[nspname, relname], ARRAY[nspname, '*'])
+            OR relname = array_to_string(parts, '_')::name
+        )
+    )
+$$;
+COMMENT ON FUNCTION audit.may_name IS 'Whether an item could stand for one of these tables, whatever others there are.';
+
 CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) STABLE LANGUAGE sql AS $$
     WITH candidates AS MATERIALIZED (
         SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
@@ -176,6 +187,11 @@ BEGIN
     END LOOP;
     rule.listed_as := coalesce(audit.mandate(rule), item);
     PERFORM audit.put_rule(audit.in_full(rule));
+    IF EXISTS (SELECT FROM audit.temporary_ties() WHERE rule.shape -> 'oids' ? relation::text) THEN
+        RAISE WARNING USING
+            MESSAGE = format('mandatory table "%s" depends on a temporary object', rule.model),
+            DETAIL = 'The table, or a part of it, will be dropped when the connection that has that object ends.';
+    END IF;
 END $$;
 COMMENT ON FUNCTION audit.adopt IS 'Gives a listed table its mandatory rule, in place of any that its partitions have.';
 

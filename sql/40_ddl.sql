@@ -57,6 +57,9 @@ BEGIN
         shape := audit.follow_partitions(was, shape);
     END IF;
     rule := audit.reshaped(was, shape);
+    IF rule.listed_as IS NOT NULL AND was.shape -> 'partitions' <> shape -> 'partitions' THEN
+        rule.listed_as := CASE WHEN audit.may_name(rule.listed_as, tree) THEN rule.listed_as END;
+    END IF;
     IF audit.masked_key(rule) IS NOT NULL AND audit.masked_key(was) IS NULL THEN
         RAISE invalid_table_definition USING
             MESSAGE = format(
@@ -109,7 +112,7 @@ DECLARE
 BEGIN
     IF detached <> '{}' THEN
         PERFORM audit.drop_triggers(part) FROM unnest(detached) part;
-        PERFORM audit.resume_rules(detached);
+        PERFORM audit.resume_rules(detached, was.mask);
         -- One that is mandatory by itself keeps its secrets.
         PERFORM audit.apply_mandatory(detached, mask => was.mask);
     END IF;
@@ -164,6 +167,12 @@ CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes js
         -- Any rewrite stores a new column's default in the rows, and leaves no trace of it in the catalog.
         WHEN tree && command.recomputed OR tree && command.rewritten AND changes @> '[{"change": "add_column"}]'
             THEN 'the table was rewritten'
+        -- Such as integer to oid, which reads the same bits in another way.
+        WHEN EXISTS (SELECT FROM unnest(command.respelled) c WHERE split_part(c, '/', 1)::oid = tree[1]) AND EXISTS (
+            SELECT FROM jsonb_array_elements(changes) c
+            WHERE c ->> 'change' = 'retype_column'
+                AND regexp_replace(c ->> 'from', '[(].*[)]', '') <> regexp_replace(c ->> 'to', '[(].*[)]', '')
+        ) THEN 'a column took a type that spells its values differently'
         WHEN changes @> '[{"change": "attach_partition"}]' THEN 'a partition was attached'
         WHEN command.tag = 'CREATE FOREIGN TABLE' AND changes @> '[{"change": "create_partition"}]'
             THEN 'a foreign table became a partition'

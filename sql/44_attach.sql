@@ -3,6 +3,8 @@
 CREATE FUNCTION audit.prepare_attach(parent regclass, child regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     above regclass := (SELECT tbl FROM ONLY audit.rule WHERE tbl = ANY (audit.lineage(parent)) AND state <> 'removed');
+    parts regclass[];
+    mask text[];
     items text[];
 BEGIN
     -- The server has not checked the command yet. Where it will refuse, we lock nothing.
@@ -14,10 +16,12 @@ BEGIN
     END IF;
 
     PERFORM audit.lock_tree(child);
-    items := ARRAY(
-        SELECT audit.suspend_rule(part, above) FROM unnest(child || audit.ruled_relatives(child)) part
+    parts := ARRAY(
+        SELECT part FROM unnest(child || audit.ruled_relatives(child)) part
         WHERE (audit.rule_of(part)).state <> 'removed'
     );
+    mask := ARRAY(SELECT unnest((audit.rule_of(part)).mask) FROM unnest(above || parts) part);
+    items := ARRAY(SELECT audit.suspend_rule(part, above, mask) FROM unnest(parts) part);
     -- A table that was restored by itself has the triggers and no rule.
     PERFORM audit.drop_triggers(child);
     PERFORM audit.adopt(above, item) FROM unnest(items) item WHERE item IS NOT NULL;
@@ -25,14 +29,16 @@ END $$;
 COMMENT ON FUNCTION audit.prepare_attach IS
     'Makes way for the rule of the table that another is about to be attached to.';
 
-CREATE FUNCTION audit.suspend_rule(tbl regclass, parent regclass) RETURNS text LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.suspend_rule(tbl regclass, parent regclass, all_masks text[]) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     below audit.rule := audit.lock_rule(tbl);
     above audit.rule := audit.rule_of(parent);
     item text := audit.mandate(below);
+    unlike CONSTANT text[] := '{model,mask}';
     is_held bool := audit.mandate(above) IS NOT NULL;
 BEGIN
-    IF item IS NOT NULL AND NOT is_held AND NOT coalesce(above.mask, '{}') <@ coalesce(below.mask, '{}') THEN
+    -- Where a whole schema is mandatory, each new partition has a rule with no mask before it can be attached.
+    IF item IS NOT NULL AND NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ coalesce(below.mask, '{}') THEN
         PERFORM audit.refuse_for_mandate('weaken the rule of', below.model, item);
     END IF;
     IF NOT coalesce(below.mask, '{}') <@ coalesce(above.mask, '{}') THEN
@@ -48,15 +54,14 @@ BEGIN
         RAISE NOTICE 'the rule of table "%" now masks what that of table "%" did', parent, tbl;
     END IF;
 
-    -- A mandatory table gets a rule again in any case. It loses nothing meanwhile, since the one above is widened.
-    IF item IS NULL THEN
-        INSERT INTO audit.suspended VALUES (below.table_id, below.state);
-        IF audit.rule_values(below) - '{model,mask}'::text[] <> audit.rule_values(above) - '{model,mask}'::text[] THEN
-            RAISE WARNING USING
-                MESSAGE = format('table "%s" is now recorded by the rule of table "%s", which differs', tbl, parent),
-                DETAIL = 'Its own rule resumes when it is detached.', HINT = 'The view audit.rules shows the rule.';
-        END IF;
+    -- A mandatory table loses nothing, since the rule above it is widened.
+    IF item IS NULL AND audit.rule_values(below) - unlike <> audit.rule_values(above) - unlike THEN
+        RAISE WARNING USING
+            MESSAGE = format('table "%s" now falls under the rule of table "%s", which differs', tbl, parent),
+            DETAIL = 'That one may record more or less. Its own resumes when it is detached.',
+            HINT = 'The view audit.rules shows the rule.';
     END IF;
+    INSERT INTO audit.suspended VALUES (below.table_id, below.state);
     below.state := 'removed';
     PERFORM audit.put_rule(below);
     RETURN CASE WHEN NOT is_held THEN item END;
@@ -64,19 +69,24 @@ END $$;
 COMMENT ON FUNCTION audit.suspend_rule IS
     'Ends a table''s rule and passes its mask up. Returns the item of mandatory_models that must now hold the parent.';
 
-CREATE FUNCTION audit.resume_rules(detached oid[]) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.resume_rules(tables oid[], mask text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     suspended record;
     rule audit.rule;
 BEGIN
     FOR suspended IN
         SELECT tbl, s.state FROM ONLY audit.suspended s JOIN ONLY audit.rule r USING (table_id)
-        WHERE tbl = ANY (detached) ORDER BY cardinality(audit.lineage(tbl)), table_id
+        WHERE tbl = ANY (tables) ORDER BY cardinality(audit.lineage(tbl)), table_id
     LOOP
         CONTINUE WHEN audit.ruled_relatives(suspended.tbl) <> '{}';
         rule := audit.lock_rule(suspended.tbl);
         rule.state := suspended.state;
+        -- Its rows have been masked meanwhile, and an unlink would show them.
+        rule.mask := nullif(rule.mask || ARRAY(
+            SELECT name FROM audit.shape_columns(rule.shape)
+            WHERE name = ANY (mask) AND (name = ANY (rule.mask)) IS NOT TRUE AND NOT rule.shape -> 'key' ? name
+        ), '{}');
         PERFORM audit.put_rule(rule);
     END LOOP;
 END $$;
-COMMENT ON FUNCTION audit.resume_rules IS 'Gives tables that have left a partition tree their former rules.';
+COMMENT ON FUNCTION audit.resume_rules IS 'Gives tables that no rule above covers any longer their own again.';

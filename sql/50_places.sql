@@ -108,7 +108,7 @@ CREATE FUNCTION audit.table_id_of(tbl regclass) RETURNS integer STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     own CONSTANT integer := (SELECT table_id FROM audit.last_rules r WHERE r.tbl = table_id_of.tbl);
-    parent regclass;
+    parent pg_catalog.regclass;
 BEGIN
     IF own IS NOT NULL THEN
         RETURN own;

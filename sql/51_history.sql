@@ -31,7 +31,7 @@ CREATE FUNCTION audit.stay(
 #variable_conflict use_column
 DECLARE
     indexed CONSTANT bigint := audit.record_key(table_id, key);
-    parts CONSTANT text[] := audit.key_parts(key, exact);
+    parts CONSTANT pg_catalog.text[] := audit.key_parts(key, exact);
 BEGIN
     RETURN QUERY
     WITH candidates AS (
@@ -75,13 +75,13 @@ CREATE FUNCTION audit.trace(table_id integer, key json, via bigint = NULL) RETUR
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     -- In a key that is one jsonb or composite value, names and quotes are part of the value.
-    exact CONSTANT bool := EXISTS (
+    exact CONSTANT pg_catalog.bool := EXISTS (
         SELECT FROM audit.last_rules r
             JOIN pg_constraint ON conrelid = r.tbl AND contype = 'p'
             JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum]
         WHERE r.table_id = trace.table_id AND (json_typeof(key) = 'object' OR atttypid = 'jsonb'::regtype)
     );
-    span int8range;
+    span pg_catalog.int8range;
 BEGIN
     IF key IS NULL THEN
         RETURN;

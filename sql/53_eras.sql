@@ -49,7 +49,7 @@ COMMENT ON FUNCTION audit.key_values IS 'A res_id as an object of columns under 
 CREATE FUNCTION audit.under_rule(era audit.era, rule jsonb) RETURNS audit.era IMMUTABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    switch CONSTANT text := (
+    switch CONSTANT pg_catalog.text := (
         SELECT min(name) FROM unnest('{log_create,log_write,log_unlink}'::text[]) name WHERE rule -> name = 'false'
     );
 BEGIN
@@ -74,9 +74,9 @@ COMMENT ON FUNCTION audit.under_rule IS 'An era with what a rule, as an entry ho
 CREATE FUNCTION audit.before_ddl(INOUT era audit.era, INOUT rule jsonb, ddl audit.change) IMMUTABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    change jsonb;
-    name text;
-    list text;
+    change pg_catalog.jsonb;
+    name pg_catalog.text;
+    list pg_catalog.text;
 BEGIN
     FOR change IN
         SELECT value FROM jsonb_array_elements(ddl.extra_data -> 'changes')
@@ -140,7 +140,7 @@ CREATE FUNCTION audit.eras(tbl regclass, since bigint = 0) RETURNS audit.era[] S
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     era audit.era := audit.present_era(tbl);
-    rule jsonb := (
+    rule pg_catalog.jsonb := (
         SELECT to_jsonb(r.*) || jsonb_build_object('enabled', state = 'enabled')
         FROM audit.last_rules r WHERE r.tbl = eras.tbl AND state <> 'removed'
     );
@@ -148,8 +148,8 @@ DECLARE
     -- How many of them begin at or after the earliest known time at which the triggers were put right.
     mended integer := 0;
     mark audit.change;
-    switched text[];
-    earlier record;
+    switched pg_catalog.text[];
+    earlier pg_catalog.record;
 BEGIN
     FOR mark IN
         SELECT * FROM audit.changes(audit.table_id_of(tbl), since, era.through, '{rule,baseline,ddl,truncate,tamper}')

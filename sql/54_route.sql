@@ -74,7 +74,7 @@ COMMENT ON FUNCTION audit.open_rows IS 'Locks a table as a query would. True if 
 CREATE FUNCTION audit.unreadable(tbl regclass) RETURNS text STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    tree CONSTANT oid[] := ARRAY(SELECT audit.tree(tbl));
+    tree CONSTANT pg_catalog.oid[] := ARRAY(SELECT audit.tree(tbl));
 BEGIN
     IF NOT has_table_privilege(tbl, 'SELECT') OR row_security_active(tbl) THEN
         RETURN 'you may not read all its present rows';
@@ -98,8 +98,8 @@ CREATE FUNCTION audit.route(
 ) STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     table_id CONSTANT integer := audit.table_id_of(tbl);
-    earlier text;
-    later text;
+    earlier pg_catalog.text;
+    later pg_catalog.text;
 BEGIN
     SELECT * INTO start FROM unnest(eras) WHERE after <= cut AND baseline IS NOT NULL ORDER BY after DESC LIMIT 1;
     earlier := CASE

@@ -22,13 +22,13 @@ DECLARE
     low CONSTANT bigint := CASE WHEN forwards THEN start.after ELSE cut END;
     high CONSTANT bigint := CASE WHEN forwards THEN cut ELSE coalesce(start.after, (eras[1]).through) END;
     sign CONSTANT integer := CASE WHEN forwards THEN 1 ELSE -1 END;
-    wanted CONSTANT jsonb := jsonb_object(columns, columns);
-    not_key CONSTANT text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - (eras[1]).key));
-    unwanted CONSTANT text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - columns));
+    wanted CONSTANT pg_catalog.jsonb := jsonb_object(columns, columns);
+    not_key CONSTANT pg_catalog.text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - (eras[1]).key));
+    unwanted CONSTANT pg_catalog.text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - columns));
     era audit.era;
-    names jsonb;
-    surplus text[];
-    added jsonb;
+    names pg_catalog.jsonb;
+    surplus pg_catalog.text[];
+    added pg_catalog.jsonb;
 BEGIN
     IF start.after IS NULL THEN
         RETURN QUERY

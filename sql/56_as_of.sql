@@ -9,8 +9,8 @@ CREATE FUNCTION audit.row_of(blank anyelement, row_values jsonb) RETURNS anyelem
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     result ALIAS FOR $0;
-    name text;
-    read_back jsonb;
+    name pg_catalog.text;
+    read_back pg_catalog.jsonb;
 BEGIN
     IF row_values @? 'strict $.* ? (@.withheld == "size" && exists (@.sha256))' THEN
         SELECT min(key) INTO name FROM jsonb_each(row_values) WHERE value ->> 'withheld' = 'size';
@@ -37,16 +37,16 @@ COMMENT ON FUNCTION audit.row_of IS 'A table''s row that holds exactly these rec
 CREATE FUNCTION audit_as_of(tbl anyelement, at timestamptz) RETURNS SETOF anyelement STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    relation CONSTANT regclass := (SELECT nullif(typrelid, 0) FROM pg_type WHERE oid = pg_typeof(tbl));
+    relation CONSTANT pg_catalog.regclass := (SELECT nullif(typrelid, 0) FROM pg_type WHERE oid = pg_typeof(tbl));
     blank ALIAS FOR $0;
     cut bigint;
     eras audit.era[];
     era audit.era;
-    columns text[];
-    dropped_key text[];
-    route record;
-    cause text;
-    row_values jsonb;
+    columns pg_catalog.text[];
+    dropped_key pg_catalog.text[];
+    route pg_catalog.record;
+    cause pg_catalog.text;
+    row_values pg_catalog.jsonb;
 BEGIN
     IF relation IS NULL THEN
         RAISE wrong_object_type USING

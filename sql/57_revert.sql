@@ -23,8 +23,8 @@ DECLARE
     entry audit.placed;
     undo audit.reversal;
     era audit.era;
-    present jsonb;
-    listed text[];
+    present pg_catalog.jsonb;
+    listed pg_catalog.text[];
 BEGIN
     SELECT * INTO entry FROM audit.placed WHERE place = seq;
     IF NOT FOUND THEN
@@ -82,13 +82,13 @@ COMMENT ON FUNCTION audit.reversal_of IS 'Reads an entry for audit_revert, or re
 CREATE FUNCTION audit.revert_statements(undo audit.reversal, OUT find text, OUT change text) STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    target CONSTANT text := audit.own_rows(undo.tbl);
-    blank CONSTANT text := audit.blank_row(undo.tbl);
-    found_row CONSTANT text := 't.tableoid OPERATOR(pg_catalog.=) $3 AND t.ctid OPERATOR(pg_catalog.=) $4';
+    target CONSTANT pg_catalog.text := audit.own_rows(undo.tbl);
+    blank CONSTANT pg_catalog.text := audit.blank_row(undo.tbl);
+    found_row CONSTANT pg_catalog.text := 't.tableoid OPERATOR(pg_catalog.=) $3 AND t.ctid OPERATOR(pg_catalog.=) $4';
     -- With no key, columns are compared as recorded, since they may have no equality.
-    located CONSTANT text := audit.key_condition(undo.tbl, format('audit.row_of(%s, $1)', blank));
-    columns text;
-    old_values text;
+    located CONSTANT pg_catalog.text := audit.key_condition(undo.tbl, format('audit.row_of(%s, $1)', blank));
+    columns pg_catalog.text;
+    old_values pg_catalog.text;
 BEGIN
     find := format(
         'SELECT t.tableoid, t.ctid, audit.encode(t.*)::pg_catalog.jsonb FROM %s t WHERE %s LIMIT 1',
@@ -130,9 +130,9 @@ DECLARE
     table_id CONSTANT integer := audit.table_id_of(undo.tbl);
     era CONSTANT audit.era := undo.eras[cardinality(undo.eras)];
     places bigint[];
-    left_behind jsonb;
-    replaced bool;
-    lost text;
+    left_behind pg_catalog.jsonb;
+    replaced pg_catalog.bool;
+    lost pg_catalog.text;
 BEGIN
     IF undo.method = 'unlink' THEN
         IF present_row IS NOT NULL THEN
@@ -182,7 +182,7 @@ COMMENT ON FUNCTION audit.check_unchanged IS 'Refuses a revert unless the row is
 CREATE FUNCTION audit.check_exact(undo audit.reversal) RETURNS void STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
-    col record;
+    col pg_catalog.record;
 BEGIN
     FOR col IN
         WITH RECURSIVE layers AS (
@@ -220,7 +220,7 @@ COMMENT ON FUNCTION audit.check_exact IS 'Refuses a revert, or warns, where an o
 CREATE FUNCTION audit_revert(seq bigint) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     undo CONSTANT audit.reversal := audit.reversal_of(seq);
-    statements CONSTANT record := audit.revert_statements(undo);
+    statements CONSTANT pg_catalog.record := audit.revert_statements(undo);
     part pg_catalog.oid;
     version pg_catalog.tid;
     present_row pg_catalog.jsonb;

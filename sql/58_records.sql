@@ -39,7 +39,7 @@ COMMENT ON FUNCTION audit.find_key IS
 CREATE FUNCTION audit.live_key(tbl regclass, key json) RETURNS json STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    columns CONSTANT text[] := ARRAY(
+    columns CONSTANT pg_catalog.text[] := ARRAY(
         SELECT attname FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
         WHERE conrelid = tbl AND contype = 'p'
     );
@@ -58,7 +58,7 @@ CREATE FUNCTION audit.places_of(tbl regclass, res_id anycompatible) RETURNS bigi
 DECLARE
     subject CONSTANT integer := audit.table_id_of(tbl);
     entry audit.placed;
-    key json;
+    key pg_catalog.json;
 BEGIN
     IF pg_typeof(res_id) <> 'audit.log'::regtype THEN
         key := audit.key_of(tbl, res_id);

@@ -15,7 +15,17 @@ COMMENT ON FUNCTION audit.erasable IS 'A record''s entries, and a backend that h
 CREATE FUNCTION audit.warn_of_remains(tbl regclass, seqs bigint[]) RETURNS void STABLE LANGUAGE plpgsql AS $$
 DECLARE
     ends CONSTANT record := audit.open_ends(seqs);
+    part regclass;
 BEGIN
+    FOR part IN
+        SELECT r.tbl FROM audit.last_rules r
+        WHERE r.tbl = ANY (ARRAY(SELECT audit.tree($1))) AND r.tbl <> $1
+            AND EXISTS (SELECT FROM audit.changes(r.table_id, 0, audit.last_place(), '{create,write,unlink,snapshot}'))
+    LOOP
+        RAISE WARNING USING
+            MESSAGE = format('partition "%s" has entries from before it was attached, which were not reached', part),
+            HINT = format('Erase the record there too, with audit_erase(%L, ...).', part);
+    END LOOP;
     PERFORM audit.warn_of_rekeying(tbl, seqs);
     IF ends.before IS NULL AND ends.after IS NULL THEN
         RETURN;

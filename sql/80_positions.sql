@@ -23,10 +23,10 @@ COMMENT ON FUNCTION audit.seq_from IS 'The seq that parts the entries with an ea
 CREATE FUNCTION audit.transaction_edge(member bigint, direction integer) RETURNS bigint STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    own record;
+    own pg_catalog.record;
     edge bigint := member;
     step bigint := 1;
-    growing bool := true;
+    growing pg_catalog.bool := true;
 BEGIN
     SELECT txid, tx_ts INTO own FROM audit.sealed WHERE seq = member;
     IF NOT FOUND THEN

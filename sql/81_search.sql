@@ -34,7 +34,7 @@ COMMENT ON FUNCTION audit.literal_keys IS 'The keys that an id can spell with no
 CREATE FUNCTION audit.record_seqs(table_id integer, res_id text) RETURNS SETOF bigint STABLE STRICT ROWS 10
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    tbl CONSTANT regclass := (SELECT s.tbl FROM audit.subjects s WHERE s.table_id = record_seqs.table_id);
+    tbl CONSTANT pg_catalog.regclass := (SELECT s.tbl FROM audit.subjects s WHERE s.table_id = record_seqs.table_id);
 BEGIN
     BEGIN
         RETURN QUERY SELECT audit.trace(table_id, audit.key_of(tbl, res_id));
@@ -65,12 +65,14 @@ DECLARE
     longest_run CONSTANT integer := 1000;
     low CONSTANT bigint := greatest(from_seq, audit.seq_from(since), 1);
     high CONSTANT bigint := least(to_seq, audit.seq_from(until) - 1, (SELECT coalesce(max(seq), 0) FROM audit.sealed));
-    direction CONSTANT text := CASE WHEN oldest_first THEN 'ASC' ELSE 'DESC' END;
-    expressions CONSTANT text[] := ARRAY['user_id', 'user_login', 'table_id', 'coalesce(method, action)'];
-    wanted CONSTANT text[] := ARRAY[quote_literal(user_id), quote_literal(user_login), table_id::text, quote_literal(kind)];
-    conditions text := CASE WHEN checkpoints THEN 'true' ELSE $c$(model <> 'audit' OR action IS DISTINCT FROM 'checkpoint')$c$ END;
-    runs text;
-    chosen text;
+    direction CONSTANT pg_catalog.text := CASE WHEN oldest_first THEN 'ASC' ELSE 'DESC' END;
+    expressions CONSTANT pg_catalog.text[] := ARRAY['user_id', 'user_login', 'table_id', 'coalesce(method, action)'];
+    wanted CONSTANT pg_catalog.text[] :=
+        ARRAY[quote_literal(user_id), quote_literal(user_login), table_id::text, quote_literal(kind)];
+    conditions pg_catalog.text :=
+        CASE WHEN checkpoints THEN 'true' ELSE $c$(model <> 'audit' OR action IS DISTINCT FROM 'checkpoint')$c$ END;
+    runs pg_catalog.text;
+    chosen pg_catalog.text;
     reach bigint;
     farthest bigint := -1;
 BEGIN

@@ -3,7 +3,8 @@
 //! It takes the superuser's id, since that is the only one that is in every cluster, and the checks here cut it down:
 //!
 //! - It reads the catalogs, and reads and writes the trail. Any other table is refused, to SQL and to Rust alike.
-//! - It calls the server's functions and ours. Any other is stopped before it runs.
+//! - It calls the server's functions and ours. Any other is stopped before it runs. This goes by where a function is
+//!   looked up, so no value of a user's type may be cast, compared or checked with the permit.
 //! - It runs no command but `LOCK`.
 //! - It has the server's built-in settings and `READ COMMITTED`, whatever the caller has.
 //!
@@ -83,8 +84,8 @@ pub fn as_caller<T>(body: impl FnOnce() -> T) -> T {
 
 /// Runs `body`, which may run code that a table holds, with its owner's rights. It never makes the caller a superuser.
 ///
-/// That code may name things without their schema, so it gets the owner's own `search_path` and the table's schema.
-/// The caller's path comes first only if the caller has the owner's rights anyway: it could put other code in its way.
+/// That code may name things without their schema, so it gets the owner's own `search_path`. The caller's path comes
+/// before that and the table's schema after it, but neither where it would let someone put other code in its way.
 pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
     let (caller, owner) = (caller(), catalog::owner(table).unwrap_or_else(caller));
     let role = if catalog::is_superuser(owner) { caller } else { owner };
@@ -94,7 +95,9 @@ pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
         false => Vec::new(),
     };
     let owners = defaults::configured(SEARCH_PATH, Some(owner)).into_bytes();
-    let parts = [callers, owners, catalog::quoted_schema(table), b"pg_temp".into()];
+    let schema = object::schema_of(table);
+    let beside = if catalog::only_creator(schema, owner) { catalog::quoted_schema(schema) } else { Vec::new() };
+    let parts = [callers, owners, beside, b"pg_temp".into()];
     let parts: Vec<_> = parts.into_iter().filter(|part| !part.trim_ascii().is_empty()).collect();
     let path = CString::new(parts.join(&b',')).unwrap_or_default();
     lay_down(role, || guc::with(&[(SEARCH_PATH, &path)], body))
@@ -112,7 +115,7 @@ pub fn bars(function: Oid) -> bool {
             || catalog::extension_of(pg_sys::ProcedureRelationId, function)
                 .is_some_and(|extension| Some(extension) == catalog::extension(c"audit"))
     };
-    is_held() && !catalog::is_built_in(function) && !is_ours()
+    is_held() && !catalog::is_built_in(function) && !is_ours() && !catalog::is_part_of_server(function)
 }
 
 pub fn check_call(function: Oid) {

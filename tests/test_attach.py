@@ -64,7 +64,39 @@ def test_a_mandatory_table_makes_its_parent_mandatory_and_gains_no_mask(payments
     assert rules(db) == [("payment", True, None, True)]
     assert len(db.changes()) == 1
     db.sql(DETACH)
-    assert rules(db)[0] == ("high", True, None, True)
+    assert rules(db) == [("high", True, None, True), ("payment", True, None, False)]
+
+
+@pytest.mark.parametrize("source", ["a mandatory parent", "a sibling"])
+def test_a_mandatory_table_gains_no_mask_in_another_way(payments, source):
+    db = payments
+    db.sql(f"CREATE TABLE both_halves ({COLUMNS}) PARTITION BY RANGE (id); CREATE TABLE sibling ({COLUMNS})")
+    db.add_rule("sibling" if source == "a sibling" else "payment", "mask => '{iban}'")
+    db.set(mandatory_models="high" if source == "a sibling" else "high, payment")
+    db.sql("ALTER TABLE both_halves ATTACH PARTITION high FOR VALUES FROM (100) TO (150)")
+    db.sql("ALTER TABLE both_halves ATTACH PARTITION sibling DEFAULT")
+    db.fails("42501", ATTACH.replace("high", "both_halves"), match="cannot weaken")
+
+
+def test_it_resumes_when_the_parents_rule_goes_or_it_is_no_longer_listed_unless_it_is_removed(payments):
+    db = payments
+    db.set(mandatory_models="high")
+    db.sql(f"{ATTACH}; SELECT audit_reset('mandatory_models'); {DETACH}")
+    assert rules(db) == [("high", True, None, False), ("payment", True, None, False)]
+    db.sql(f"{ATTACH}; SELECT audit_remove_rule('payment')")
+    assert rules(db) == [("high", True, None, False)]
+    db.sql(f"{DETACH}; SELECT audit_add_rule('payment'); {ATTACH}; SELECT audit_remove_rule('high'); {DETACH}")
+    assert rules(db) == [("payment", True, None, False)]
+
+
+def test_erasure_through_the_parent_warns_of_the_partitions_own_entries(payments):
+    db = payments
+    db.add_rule("high")
+    db.sql(f"INSERT INTO high VALUES (100, 'a'); {ATTACH}; UPDATE payment SET iban = 'b'")
+    db.flush()
+    assert db.one("SELECT audit_erase('payment', 100, 'asked')") == 1
+    assert any("audit_erase('public.high'" in notice for notice in db.notices)
+    assert db.one("SELECT audit_erase('high', 100, 'asked')") == 1
 
 
 def test_a_mandatory_parent_takes_no_mask(payments):

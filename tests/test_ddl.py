@@ -114,6 +114,21 @@ def test_a_change_to_the_attributes_of_a_columns_type_is_a_break(db, command, ch
     db.fails("55000", "SELECT audit_revert(%s)", created["seq"])
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "is_break"),
+    [
+        ("int", "oid", True),
+        ("timestamp", "timestamptz", True),
+        ("time(2)", "time(4)", False),
+        ("varchar", "text", False),
+    ],
+)
+def test_a_new_type_with_no_rewrite_is_a_break_if_it_reads_the_values_differently(db, old, new, is_break):
+    db.audit(columns=f"id int PRIMARY KEY, v {old}")
+    db.sql(f"ALTER TABLE person ALTER v TYPE {new}")
+    assert ["spells" in data.get("break", "") for data in ddl(db)] == [is_break]
+
+
 def test_a_type_that_comes_with_a_column_or_gains_a_label_is_no_break(db):
     db.sql("CREATE TYPE mood AS ENUM ('sad'); CREATE TYPE pair AS (a int, b mood)")
     db.audit()

@@ -184,7 +184,7 @@ def test_nor_does_the_worker(owned):
     db.cluster.restart()
     db.reconnect()
     wait_until(lambda: [event["extra_data"]["repaired"] for event in db.events("tamper")] == [True] * 5, "the repairs")
-    assert runners(db) == {"own"}
+    assert runners(db) == set()
 
 
 def test_a_partition_key_runs_as_the_owner_of_its_own_table(owned):
@@ -228,3 +228,28 @@ def test_a_reader_cannot_put_a_function_in_the_owners_way(db):
         CREATE FUNCTION trap.helper(int) RETURNS bool LANGUAGE plpgsql AS $$ BEGIN RAISE 'as %', current_user; END $$;
         ALTER ROLE reader SET search_path = trap, public""")
     assert db.connect("reader").one("SELECT audit.key_of('person', '{1}')") == [1]
+
+
+def test_nor_can_another_role_that_may_create_in_the_tables_schema(db):
+    db.sql("CREATE SCHEMA shared; GRANT ALL ON SCHEMA shared TO PUBLIC")
+    db.new_role("own", "CREATE ON SCHEMA public").sql("""
+        CREATE FUNCTION f(varchar) RETURNS bool LANGUAGE sql AS 'SELECT lower($1) = $1';
+        CREATE DOMAIN checked AS varchar CHECK (f(VALUE)); CREATE TABLE shared.person (id checked[] PRIMARY KEY)""")
+    db.new_role("other").sql("""CREATE FUNCTION shared.lower(varchar) RETURNS text LANGUAGE plpgsql
+        AS $$ BEGIN RAISE 'as %', current_user; END $$""")
+    assert db.one("SELECT audit.key_of('shared.person', '{a}')") == ["a"]
+
+
+def test_no_type_of_a_readers_gets_into_a_function_that_the_permit_uses_later(db):
+    """PL/pgSQL looks a variable's type up once for a connection. Here each built-in name is an unusable type."""
+    db.sql("CREATE SCHEMA trap; CREATE ROLE mgr IN ROLE audit_manager")
+    for name in db.column("SELECT typname FROM pg_type WHERE typnamespace = 11 AND typname !~ '^_'"):
+        db.sql(f'CREATE TYPE trap."{name}"')
+    functions = db.column(f"""SELECT p.oid FROM {MEMBERS} JOIN pg_proc p ON p.oid = objid
+        JOIN pg_language l ON l.oid = prolang
+        WHERE lanname = 'plpgsql' AND has_function_privilege('mgr', p.oid, 'EXECUTE')""")
+    assert len(functions) > 30
+    reader = db.connect(options="-c search_path=trap,pg_catalog")
+    reader.fails("42704", "DO 'DECLARE caught text; BEGIN END'", match="only a shell")
+    for function in functions:
+        reader.sql("SELECT plpgsql_validator(%s)", function)

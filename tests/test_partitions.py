@@ -75,3 +75,19 @@ def test_an_inheritance_child_is_recorded_or_the_rule_says_that_it_is_not(db):
         db.notices.append(str(error))
     db.sql("INSERT INTO child VALUES (1)")
     assert db.changes() or any("inherit" in notice or "child" in notice for notice in db.notices)
+
+
+def test_the_rules_triggers_are_those_that_the_server_would_make(db):
+    made = """SELECT replace(tgrelid::regclass::text, {0}, ''), tgtype, tgenabled, tgisinternal, tgparentid <> 0,
+            ARRAY(SELECT deptype::text || refclassid::regclass FROM pg_depend WHERE objid = t.oid ORDER BY 1)
+        FROM pg_trigger t WHERE tgname = 'audit_capture' AND starts_with(tgrelid::regclass::text, {0}) ORDER BY 1"""
+    for root in ("ours", "theirs"):
+        db.sql(f"""CREATE TABLE {root} (id int) PARTITION BY LIST (id);
+            CREATE TABLE {root}_branch PARTITION OF {root} DEFAULT PARTITION BY LIST (id);
+            CREATE TABLE {root}_leaf PARTITION OF {root}_branch DEFAULT""")
+    db.add_rule("ours")
+    db.sql("""CREATE TRIGGER audit_capture AFTER INSERT OR UPDATE OR DELETE ON theirs FOR EACH ROW
+        EXECUTE FUNCTION audit.capture(); ALTER TABLE theirs ENABLE ALWAYS TRIGGER audit_capture""")
+    ours, theirs = (db.rows(made.format(repr(root))) for root in ("ours", "theirs"))
+    assert len(ours) == 3
+    assert ours == theirs

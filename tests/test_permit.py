@@ -120,3 +120,23 @@ def test_an_old_snapshot_does_not_hide_a_function_rule(db, level):
     old.sql("CREATE TEMP TABLE scratch (); ALTER FUNCTION f RENAME TO g; COMMIT")
     db.sql("SELECT g()")
     assert [entry["model"] for entry in db.log("method = 'call'")] == ["public.g"]
+
+
+def test_a_type_and_an_access_method_of_another_extension_are_no_obstacle(db):
+    db.sql("""CREATE TYPE vec;
+        CREATE FUNCTION vec_in(cstring, oid, int) RETURNS vec STRICT IMMUTABLE LANGUAGE internal AS 'varcharin';
+        CREATE FUNCTION vec_out(vec) RETURNS cstring STRICT IMMUTABLE LANGUAGE internal AS 'varcharout';
+        CREATE FUNCTION size_in(cstring[]) RETURNS int STRICT IMMUTABLE LANGUAGE internal AS 'varchartypmodin';
+        CREATE FUNCTION size_out(int) RETURNS cstring STRICT IMMUTABLE LANGUAGE internal AS 'varchartypmodout';
+        CREATE TYPE vec (INPUT = vec_in, OUTPUT = vec_out, TYPMOD_IN = size_in, TYPMOD_OUT = size_out, LIKE = text);
+        CREATE FUNCTION handler(internal) RETURNS table_am_handler LANGUAGE internal AS 'heap_tableam_handler';
+        CREATE ACCESS METHOD other TYPE TABLE HANDLER handler; CREATE EXTENSION citext; CREATE EXTENSION bloom;
+        CREATE TABLE tree (id citext PRIMARY KEY, n int, v vec(3)) PARTITION BY RANGE (id);
+        CREATE TABLE low PARTITION OF tree FOR VALUES FROM ('a') TO ('M') USING other;
+        CREATE TABLE high PARTITION OF tree FOR VALUES FROM ('m') TO ('z'); CREATE INDEX ON tree USING bloom (n)""")
+    db.connect().add_rule("tree")
+    db.connect().sql("ALTER TABLE tree ADD w vec(2) DEFAULT 'ab'; INSERT INTO tree VALUES ('B', 1, 'abc')")
+    db.connect().sql("SELECT audit_snapshot('tree'); TRUNCATE low")
+    added = {"change": "add_column", "column": "w", "type": "public.vec(2)", "value": "ab"}
+    assert db.log("method = 'ddl'")[0]["extra_data"]["changes"] == [added]
+    assert db.one("SELECT audit_erase('tree', 'B', 'asked')") == 2

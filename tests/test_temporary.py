@@ -47,6 +47,14 @@ def test_a_mandatory_table_cannot_be_tied_to_one(db, own, before, tie):
     assert db.entries("person")[0]["new_values"]["v"] == 2
 
 
+def test_nor_by_two_transactions_that_each_make_half_of_the_tie(db, own):
+    db.set(mandatory_models="person")
+    own.sql("CREATE DOMAIN lasting AS int")
+    own.sql("BEGIN; ALTER DOMAIN lasting SET DEFAULT pg_temp.f(1)")
+    db.connect("own").sql("ALTER TABLE person ALTER v TYPE lasting")
+    own.fails("42501", "COMMIT", match="cannot tie")
+
+
 def test_what_goes_without_harm_is_allowed(db, own):
     db.set(mandatory_models="person")
     own.sql("ALTER TABLE person ALTER v SET DEFAULT pg_temp.f(1), ADD CHECK (pg_temp.f(v) = 1)")
@@ -59,6 +67,7 @@ def test_what_goes_without_harm_is_allowed(db, own):
 def test_a_tie_from_before_the_listing_blocks_no_other_work_and_can_be_undone(db, own):
     own.sql("ALTER TABLE person OF pg_temp.shape")
     db.set(mandatory_models="person")
+    assert "depends on a temporary object" in db.notices[0]
     own.sql("CREATE TABLE other ()")
     own.fails("42501", "DISCARD TEMP", match="mandatory")
     own.sql("ALTER TABLE person NOT OF; DISCARD TEMP; TABLE person")

@@ -1,7 +1,10 @@
 """Each TRUNCATE has one entry, at the moment when the rows went, whatever users' triggers do round it."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
+from harness import wait_until
 from harness.follow import Follower
 
 TABLES = """
@@ -61,3 +64,16 @@ def test_the_constraint_is_the_servers(db):
         db.connect().sql(f"TRUNCATE {part}")
         expected = db.one("SELECT pg_get_partition_constraintdef(%s::regclass)", part)
         assert db.entries()[-1]["extra_data"]["constraint"] == expected
+
+
+def test_a_name_that_passes_from_a_table_to_its_partition_while_the_statement_waits(db):
+    db.sql(f"{TABLES} CREATE SCHEMA first; ALTER TABLE low SET SCHEMA first; INSERT INTO tree VALUES (1), (10)")
+    waiter = db.connect(options="-c search_path=first,public")
+    with ThreadPoolExecutor() as pool:
+        with db.transaction():
+            db.sql("LOCK ONLY tree")
+            done = pool.submit(waiter.sql, "TRUNCATE tree")
+            wait_until(lambda: db.one("SELECT count(*) FROM pg_locks WHERE NOT granted"), "the statement to wait")
+            db.sql("ALTER TABLE first.low RENAME TO tree")
+        done.result()
+    assert story(db) == "create tree, create tree, truncate first.tree"

@@ -29,13 +29,15 @@ def pg_config_of(major: int) -> str:
 class Installation:
     """`root` holds the copy and everything that is made from it; `close` removes it.
 
-    With AUDIT_TEST_NO_BUILD set, the last build is staged as it is.
+    With AUDIT_TEST_NO_BUILD set, the last build is staged as it is. `server` is the pg_config of another build of the
+    same version, to be copied in place of the usual one. `env` is what its programs need in their environment.
     """
 
-    def __init__(self, major: int, profile: Literal["release", "test"]) -> None:
+    def __init__(self, major: int, profile: Literal["release", "test"], server: Path | None = None) -> None:
         scripts = CHECKOUT / "scripts"
         subprocess.run([scripts / "setup", "server", str(major)], check=True)
         self.major = major
+        self.env: dict[str, str] = {}
         self.pg_config = pg_config_of(major)
         if not os.environ.get("AUDIT_TEST_NO_BUILD"):
             subprocess.run([scripts / "build", profile, self.pg_config], check=True)
@@ -45,8 +47,10 @@ class Installation:
         try:
             self.root.chmod(0o755)
             prefix = Path(_output(self.pg_config, "--bindir")).parent
-            if (prefix / "conda-meta").is_dir():
-                pg_config = self._clone(prefix) / "bin" / "pg_config"
+            if server or (prefix / "conda-meta").is_dir():
+                copy = shutil.copytree(server.parents[1], self.root / "server") if server else self._clone(prefix)
+                pg_config = copy / "bin" / "pg_config"
+                self.env = {"LD_LIBRARY_PATH": str(copy / "lib")} if server else {}
                 self.bindir, self.libdir, self.sharedir = _folders(pg_config)
                 subprocess.run([scripts / "install", profile, pg_config], check=True)
             else:
@@ -82,7 +86,7 @@ class Installation:
 
     def initdb(self, data: Path) -> Path:
         options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--data-checksums"]
-        run([self.bindir / "initdb", *options, "--no-sync", data], cwd=data.parent)
+        run([self.bindir / "initdb", *options, "--no-sync", data], data.parent, self.env)
         return data
 
     @cached_property

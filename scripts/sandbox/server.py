@@ -36,7 +36,7 @@ class Server:
         self.log_path = self.folder / "server.log"
         self.log_path.touch()
         self.port = free_port()
-        self.env = dict(env or {})
+        self.env = {**installation.env, **(env or {})}
         self.conf: dict[str, object] = {}
         self.process: subprocess.Popen[bytes] | None = None
         if make_data:
@@ -97,7 +97,9 @@ class Server:
     ) -> subprocess.CompletedProcess[str]:
         """Runs one of the installation's programs (pg_dump, audit-trail …) as the server's user, aimed at it."""
         env = {"PGHOST": str(self.folder), "PGPORT": str(self.port), "PGUSER": "postgres", "PGDATABASE": "postgres"}
-        return run([self.installation.bindir / tool, *arguments], self.folder, env, stdin, check)
+        return run(
+            [self.installation.bindir / tool, *arguments], self.folder, self.installation.env | env, stdin, check
+        )
 
     def psql(self, script: str, *options: str, database: str = "postgres") -> str:
         """Runs a script, stops at its first error, and returns what it printed."""

@@ -106,7 +106,7 @@ sql_function! {
         let is_restored = operation == pg_sys::TRIGGER_EVENT_INSERT && restore::is_loading(table);
         let is_wanted = is_ours && is_after && !is_restored;
         let plan = if is_wanted { Plan::of(table).filter(|plan| plan.rule.enabled) } else { None };
-        if let Some(plan) = plan.as_deref() {
+        if let Some(plan) = &plan {
             // SAFETY: a row trigger has the row that it fires for, and for an update the new version too.
             let (first, second) = unsafe {
                 (|| Image::of(plan, trigger.tg_trigslot, trigger.tg_trigtuple), || Image::of(plan, trigger.tg_newslot, trigger.tg_newtuple))
@@ -115,7 +115,7 @@ sql_function! {
                 pg_sys::TRIGGER_EVENT_INSERT if plan.rule.log_create => row::inserted(plan, table, first()),
                 pg_sys::TRIGGER_EVENT_UPDATE if plan.rule.log_write => row::updated(plan, table, first(), second()),
                 pg_sys::TRIGGER_EVENT_DELETE if plan.rule.log_unlink => row::deleted(plan, first()),
-                pg_sys::TRIGGER_EVENT_TRUNCATE => truncate::record(plan, table),
+                pg_sys::TRIGGER_EVENT_TRUNCATE => truncate::fired(plan.clone(), table),
                 _ => {}
             }
         }

@@ -4,6 +4,8 @@
 //! truncate more. So the server is asked for word of each trigger's function until the first AFTER trigger comes.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, CommandId, SubTransactionId};
 
@@ -17,8 +19,10 @@ use crate::pg::{Code, Error, Local, Oid, catalog, output, partition, text, trans
 #[derive(Default)]
 struct Statement {
     subtransaction: SubTransactionId,
-    /// The tables that it empties.
-    tables: Vec<Oid>,
+    /// The foreign tables that it names, which have no trigger of ours for this.
+    foreign: Vec<Oid>,
+    /// The tables whose trigger has fired.
+    emptied: Vec<(Oid, Rc<Plan>)>,
     /// The command id that stands for the moment, once that has come.
     moment: Option<CommandId>,
 }
@@ -38,7 +42,9 @@ pub fn begin() {
 }
 
 pub fn includes(table: Oid) {
-    current(|statement| statement.tables.push(table));
+    if catalog::relation_kind(table) == pg_sys::RELKIND_FOREIGN_TABLE {
+        current(|statement| statement.foreign.push(table));
+    }
 }
 
 pub fn rolled_back_to(subtransaction: SubTransactionId) {
@@ -75,22 +81,35 @@ fn moment() -> Option<CommandId> {
     Some(moment)
 }
 
-/// A foreign partition has no trigger of ours for this.
+/// Called by our trigger.
+pub fn fired(plan: Rc<Plan>, table: Oid) {
+    if current(|statement| statement.emptied.push((table, plan.clone()))).is_some() {
+        moment();
+    } else if let Some(moment) = infer_moment(table) {
+        record(&plan, table, moment);
+    }
+}
+
+/// Writes an entry for each table that was emptied, unless one for a table above it says it all.
 pub fn end() {
-    for table in current(|statement| statement.tables.clone()).unwrap_or_default() {
-        if catalog::relation_kind(table) == pg_sys::RELKIND_FOREIGN_TABLE
-            && let Some(plan) = Plan::of(table).filter(|plan| plan.rule.enabled)
+    for table in current(|statement| std::mem::take(&mut statement.foreign)).unwrap_or_default() {
+        // A name that came to mean another table while the statement waited is not locked.
+        if let Some(plan) = Table::is_held_alone(table).then(|| Plan::of(table)).flatten().filter(|it| it.rule.enabled)
         {
-            record(&plan, table);
-            Error::new(
-                Code::ERRCODE_WARNING,
-                format!("partition \"{}\" is a foreign table", catalog::display_name(table)),
-            )
-            .detail("Its truncation is recorded, but it may have had rows that the log never saw.")
-            .warn();
+            fired(plan, table);
+            let message = format!("partition \"{}\" is a foreign table", catalog::display_name(table));
+            Error::new(Code::ERRCODE_WARNING, message)
+                .detail("Its truncation is recorded, but it may have had rows that the log never saw.")
+                .warn();
         }
     }
-    RUNNING.with_borrow_mut(Vec::pop);
+    let Some(Statement { emptied, moment: Some(moment), .. }) = RUNNING.with_borrow_mut(Vec::pop) else { return };
+    let (all, mut recorded): (HashSet<_>, _) = (emptied.iter().map(|(table, _)| *table).collect(), HashSet::new());
+    for (table, plan) in emptied {
+        if recorded.insert(table) && !partition::lineage(table)[1..].iter().any(|above| all.contains(above)) {
+            record(&plan, table, moment);
+        }
+    }
 }
 
 /// With no statement to go by: any row that is there now was put in by a user's trigger that fired before ours.
@@ -106,21 +125,11 @@ fn infer_moment(table: Oid) -> Option<CommandId> {
     Some(first_write)
 }
 
-/// Writes the entry, unless one for a table above this one says it all.
-pub fn record(plan: &Plan, table: Oid) {
-    let above = &partition::lineage(table)[1..];
-    let ruled = above.iter().position(|&oid| oid == plan.rule.table).map_or(&[][..], |top| &above[..=top]);
-    let is_covered = current(|statement| ruled.iter().any(|oid| statement.tables.contains(oid)));
-    let moment = match is_covered {
-        Some(true) => None,
-        Some(false) => moment(),
-        None => infer_moment(table),
-    };
-    let Some(moment) = moment else { return };
+fn record(plan: &Plan, table: Oid, moment: CommandId) {
     order::truncated(&partition::tree(table), moment);
     let extra_data = (table != plan.rule.table).then(|| {
         let load = |&oid: &Oid| permit::as_owner(oid, || partition::load_key(oid));
-        let above: Vec<_> = above.iter().map(load).collect();
+        let above: Vec<_> = partition::lineage(table)[1..].iter().map(load).collect();
         let constraint =
             output::with_defaults(c"pg_catalog, pg_temp", || partition::constraint(&Table::read(table), &above));
         let constraint = constraint.unwrap_or("true".into());

@@ -107,9 +107,23 @@ fn note_rewrite() {
     });
 }
 
-/// Called before each commit. A partition's rows leave its parent with the first of a concurrent detach's two, and the
-/// second may never come.
-pub fn follow_detach() {
+/// Whether a command of this transaction has been checked for ties between mandatory tables and temporary objects.
+static MAY_HAVE_TIED: Local<Cell<bool>> = Local(Cell::new(false));
+
+pub fn before_commit() {
+    follow_detach();
+    // Another transaction may have committed the other half of a tie since.
+    if MAY_HAVE_TIED.take() && super::extension().is_some() && catalog::outdated_version().is_none() {
+        follow("SELECT audit.refuse_temporary_ties('{}')", &[]);
+    }
+}
+
+pub fn transaction_ended() {
+    MAY_HAVE_TIED.set(false);
+}
+
+/// A partition's rows leave its parent with the first of a concurrent detach's two commits. The second may never come.
+fn follow_detach() {
     let begun = command::current(|command| std::mem::take(&mut command.is_detaching).then(|| command.clone()));
     if let Some(begun) = begun.flatten() {
         let head = Head::load(&Tables::get(), &Snapshot::latest(), None);
@@ -134,6 +148,7 @@ pub fn finish(command: Command) {
     if !settings::common().has_mandatory_models && (command.touched.is_empty() || !tables.has_rules()) {
         return;
     }
+    MAY_HAVE_TIED.set(MAY_HAVE_TIED.get() || (may_depend && settings::common().has_mandatory_models));
     if command.tag == "DROP INDEX" {
         prepare_copy(tables.extension, command.tag);
     }

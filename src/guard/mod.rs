@@ -24,7 +24,8 @@ pub use self::members::observe;
 pub fn init() {
     command::init();
     restoring::init();
-    pg::transaction::before_commit(events::follow_detach);
+    pg::transaction::before_commit(events::before_commit);
+    pg::transaction::on_end(|_| events::transaction_ended());
 }
 
 /// What [`before_utility`] leaves for [`after_utility`].

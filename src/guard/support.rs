@@ -51,7 +51,7 @@ sql_function! {
         let empty = |table| match catalog::relation_kind(table) {
             RELKIND_RELATION => {
                 let table = Table::read(table);
-                table.is_heap() && table.is_empty(Some(&Snapshot::latest()))
+                table.is_heap() && (table.blocks() == 0 || table.is_empty(Some(&Snapshot::latest())))
             }
             kind => kind == RELKIND_PARTITIONED_TABLE,
         };
@@ -63,12 +63,7 @@ sql_function! {
 sql_function! {
     fn audit_put_trigger(call) {
         permit::require();
-        let table = call.oid(0)?;
-        let partitioned = partition::tree(table).into_iter().filter(|&part| catalog::is_partitioned(part));
-        // The server would load each key itself, with the permit.
-        let load = |part| permit::as_owner(part, || (Table::read(part), partition::load_key(part)));
-        let _open: Vec<_> = partitioned.map(load).collect();
-        trigger::put(table, &call.bytes(1)?, call.oid(2)?, call.int(3)? as u32, call.int(4)? as u8);
+        trigger::put(call.oid(0)?, &call.bytes(1)?, call.oid(2)?, call.int(3)? as u32, call.int(4)? as u8);
         None
     }
 }

@@ -112,13 +112,48 @@ pub fn function_schema(function: Oid) -> Oid {
     unsafe { pg_sys::get_func_namespace(function) }
 }
 
-/// The name of a relation's schema, as SQL needs it. It is empty if the relation is gone.
-pub fn quoted_schema(relation: Oid) -> Vec<u8> {
+/// Whether a function is one in C that the server calls to open a table or to name a type. Only a superuser can add it.
+pub fn is_part_of_server(function: Oid) -> bool {
+    use pg_sys::{CSTRINGOID, INDEX_AM_HANDLEROID, TABLE_AM_HANDLEROID};
+    const INTERNAL: u32 = 12;
+    const C: u32 = 13;
+    let is_part = |row: &pg_sys::FormData_pg_proc| {
+        matches!(row.prolang.to_u32(), INTERNAL | C)
+            && matches!(row.prorettype, CSTRINGOID | INDEX_AM_HANDLEROID | TABLE_AM_HANDLEROID)
+    };
+    // SAFETY: a row of `pg_proc` starts with this struct.
+    unsafe { cached(SysCacheIdentifier::PROCOID, function, is_part) == Some(true) }
+}
+
+/// A schema's name as SQL needs it. It is empty if the schema is gone.
+pub fn quoted_schema(schema: Oid) -> Vec<u8> {
     // SAFETY: the name is checked for null before it is quoted.
     unsafe {
-        let name = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation));
+        let name = pg_sys::get_namespace_name(schema);
         if name.is_null() { Vec::new() } else { c_bytes(pg_sys::quote_identifier(name)).to_vec() }
     }
+}
+
+/// Whether all who may create objects in a schema have the privileges of `role`.
+pub fn only_creator(schema: Oid, role: Oid) -> bool {
+    let cache = SysCacheIdentifier::NAMESPACEOID as i32;
+    let (mut creators, mut has_no_list) = (Vec::new(), false);
+    // SAFETY: the two columns are an OID and a list of privileges, and are read before the row is released.
+    unsafe {
+        let Some(row) = pg_sys::SearchSysCache1(cache, schema.into()).as_mut() else { return false };
+        let owner = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_namespace_nspowner as i16, &mut false);
+        creators.push(Oid::from(owner.value() as u32));
+        let list = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_namespace_nspacl as i16, &mut has_no_list);
+        if !has_no_list {
+            let list = super::varlena::Detoasted::aligned(list);
+            let items = super::varlena::elements(&list).flatten().map(|item| &*item.cast_mut_ptr::<pg_sys::AclItem>());
+            let create = pg_sys::AclMode::from(pg_sys::ACL_CREATE);
+            creators.extend(items.filter(|item| item.ai_privs & create != 0).map(|item| item.ai_grantee));
+        }
+        pg_sys::ReleaseSysCache(row);
+    }
+    // No role stands for PUBLIC.
+    creators.into_iter().all(|creator| creator != Oid::INVALID && has_privileges_of(creator, role))
 }
 
 pub fn column_name(table: Oid, number: i16) -> Option<Vec<u8>> {

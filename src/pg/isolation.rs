@@ -90,6 +90,7 @@ fn take_back() {
     let Some((handle, had_id)) = SET_ASIDE.take() else { return };
     // SAFETY: the transaction has not ended, and has no other handle. An id that it got meanwhile is unregistered.
     unsafe {
+        pg_sys::XactIsoLevel = pg_sys::XACT_SERIALIZABLE as c_int;
         AttachSerializableXact(handle);
         if !had_id && transaction::has_id() {
             RegisterPredicateLockingXid((bare::GetTopFullTransactionIdIfAny().value as u32).into());

@@ -1,6 +1,6 @@
-//! Partition trees. Nothing here locks a table, since a writer of one partition need not lock the others.
+//! Partition trees. A writer of one partition need not lock the others, so what it uses here takes no lock.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::{self, List, Oid, Relation, ffi::pg_guard_ffi_boundary as guarded};
 
@@ -9,6 +9,13 @@ use super::text::{self, c_bytes};
 use super::{catalog, compat};
 
 unsafe extern "C-unwind" {
+    fn find_inheritance_children_extended(
+        parent: Oid,
+        omit_detached: bool,
+        lock: c_int,
+        has_detached: *mut c_void,
+        detached_by: *mut c_void,
+    ) -> *mut List;
     fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
     fn map_partition_varattnos(expression: *mut List, table: c_int, to: Relation, from: Relation) -> *mut List;
     fn RelationGetPartitionKey(relation: Relation) -> pg_sys::PartitionKey;
@@ -26,6 +33,19 @@ pub fn lineage(table: Oid) -> Vec<Oid> {
 /// A table and its partitions, without the tables that merely inherit from it.
 pub fn tree(table: Oid) -> Vec<Oid> {
     if catalog::is_partitioned(table) { compat::table_tree(table) } else { vec![table] }
+}
+
+/// A table's own partitions, those that are being detached too, locked as for making a trigger.
+pub fn lock_children(table: Oid) -> Vec<Oid> {
+    let (lock, unwanted) = (pg_sys::ShareRowExclusiveLock as c_int, std::ptr::null_mut::<c_void>());
+    // SAFETY: the function returns a list of OIDs, and needs neither of its last two arguments.
+    let children = || unsafe {
+        compat::cells(guarded(|| find_inheritance_children_extended(table, false, lock, unwanted, unwanted)))
+            .iter()
+            .map(|cell| cell.oid_value)
+            .collect()
+    };
+    if catalog::is_partitioned(table) { children() } else { Vec::new() }
 }
 
 /// Opens a partitioned table and loads its key, which stays loaded while the table is open. The caller must have a

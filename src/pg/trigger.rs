@@ -7,42 +7,55 @@ use pgrx::pg_sys::{self, DependencyType, EventTriggerRelationId, ExtensionRelati
 
 use super::table::Table;
 use super::text::palloc_c_string;
-use super::{catalog, transaction};
+use super::{catalog, partition, transaction};
 
-/// Creates or replaces a trigger. `kind` and `when` are as in `tgtype` and `tgenabled`.
+/// Creates or replaces a trigger, and the copies that partitions have of a row trigger. `kind` and `when` are as in
+/// `tgtype` and `tgenabled`.
+///
+/// To find the partitions, the server would load the partition key, and run the functions in it. So each trigger is
+/// made as one for statements, which it does not copy, and is then marked as one for rows.
 pub fn put(table: Oid, name: &[u8], function: Oid, kind: u32, when: u8) {
-    let mut statement = pg_sys::CreateTrigStmt {
-        type_: pg_sys::NodeTag::T_CreateTrigStmt,
-        replace: true,
-        trigname: palloc_c_string(name),
-        row: kind & pg_sys::TRIGGER_TYPE_ROW != 0,
-        timing: (kind & pg_sys::TRIGGER_TYPE_TIMING_MASK) as i16,
-        events: (kind & pg_sys::TRIGGER_TYPE_EVENT_MASK) as i16,
-        ..Default::default()
-    };
-    let none = Oid::INVALID;
-    // SAFETY: given the table and the function by OID, the server needs neither's name.
-    unsafe {
-        pg_sys::CreateTriggerFiringOn(
-            &raw mut statement,
-            null(),
-            table,
-            none,
-            none,
-            none,
-            function,
-            none,
-            null_mut(),
-            false,
-            false,
-            when as _,
-        );
+    let (none, mut next) = (Oid::INVALID, vec![(table, Oid::INVALID)]);
+    while let Some((table, parent)) = next.pop() {
+        let mut statement = pg_sys::CreateTrigStmt {
+            type_: pg_sys::NodeTag::T_CreateTrigStmt,
+            replace: true,
+            trigname: palloc_c_string(name),
+            timing: (kind & pg_sys::TRIGGER_TYPE_TIMING_MASK) as i16,
+            events: (kind & pg_sys::TRIGGER_TYPE_EVENT_MASK) as i16,
+            ..Default::default()
+        };
+        // SAFETY: given the table and the function by OID, the server needs neither's name.
+        let made = unsafe {
+            pg_sys::CreateTriggerFiringOn(
+                &raw mut statement,
+                null(),
+                table,
+                none,
+                none,
+                none,
+                function,
+                parent,
+                null_mut(),
+                false,
+                parent != none,
+                when as _,
+            )
+        };
+        transaction::next_command();
+        if kind & pg_sys::TRIGGER_TYPE_ROW != 0 {
+            change(made.objectId, |row| row.tgtype = kind as i16);
+            next.extend(partition::lock_children(table).into_iter().rev().map(|child| (child, made.objectId)));
+        }
     }
-    transaction::next_command();
 }
 
 /// Has a trigger fire whatever `session_replication_role` is. Its table must be locked.
 pub fn enable_always(trigger: Oid) {
+    change(trigger, |row| row.tgenabled = pg_sys::TRIGGER_FIRES_ALWAYS as _);
+}
+
+fn change(trigger: Oid, edit: impl FnOnce(&mut pg_sys::FormData_pg_trigger)) {
     let triggers = Table::write(pg_sys::TriggerRelationId);
     // SAFETY: the server gives a copy of the row or null, and the row starts with this struct.
     unsafe {
@@ -51,7 +64,7 @@ pub fn enable_always(trigger: Oid) {
             return;
         };
         let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(tuple);
-        (*row).tgenabled = pg_sys::TRIGGER_FIRES_ALWAYS as _;
+        edit(&mut *row);
         pg_sys::CatalogTupleUpdate(triggers.as_ptr(), &raw mut tuple.t_self, tuple);
         catalog::invalidate((*row).tgrelid);
     }

@@ -88,6 +88,18 @@ impl Table {
         Self(relation)
     }
 
+    /// Whether this transaction has the lock that keeps all others from a table.
+    pub fn is_held_alone(oid: Oid) -> bool {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: process::database().to_u32(),
+            locktag_field2: oid.to_u32(),
+            locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+            ..Default::default()
+        };
+        compat::holds_lock(&tag, pg_sys::AccessExclusiveLock as i32)
+    }
+
     pub fn oid(&self) -> Oid {
         // SAFETY: it is open.
         unsafe { (*self.0).rd_id }
