@@ -35,6 +35,7 @@ class Judge:
         for known in KNOWN:
             if test in known.get("upsets", []) and re.search(known["message"], diff):
                 return str(known["kind"])
-        hunks = re.split(r"^@@.*\n", diff, flags=re.MULTILINE)[1:]
+        # A long listing has its count of rows in a hunk of its own, which is joined to the one before it.
+        hunks = re.split(r"^@@.*\n(?!(?: .*\n)*-\(\d+ rows?\)\n\+\(\d+ rows\)\n)", diff, flags=re.MULTILINE)[1:]
         kinds = {self._hunk([line for line in hunk.splitlines() if line.startswith(("+", "-"))]) for hunk in hunks}
         return next(kind for kind in (None, "refusal", "warning", "listing") if kind in kinds)
