@@ -77,7 +77,7 @@ impl Variable {
             c"[masked]".as_ptr()
         }
         let secret = matches!(scope, Scope::File { secret: true });
-        let flags = flags as c_int | if secret { pg_sys::GUC_NO_SHOW_ALL as c_int } else { 0 };
+        let flags = flags as c_int | if secret { (pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE) as c_int } else { 0 };
         let show: pg_sys::GucShowHook = if secret { Some(masked) } else { None };
         let none = std::ptr::null();
         // SAFETY: the strings and the variable live as long as the process.
