@@ -1,4 +1,4 @@
--- What is stored. The library reads these tables by column position: see src/trail/.
+-- What is stored. The library reads these tables by column position: see src/store/.
 --
 -- None but `site` has a row until the trail begins, so that a dump can be restored into them. `pending`, `head` and
 -- `cursor` have no index and change many times a second; only the library writes them.
@@ -169,6 +169,9 @@ COMMENT ON COLUMN audit.rule.model IS 'The table''s last name.';
 COMMENT ON COLUMN audit.rule.shape IS 'The table''s definition as last seen, which tells what a DDL command changed.';
 COMMENT ON COLUMN audit.rule.listed_as IS 'The item of mandatory_models that the table was found under.';
 
+CREATE TABLE audit.rule_options (table_id integer PRIMARY KEY, options jsonb NOT NULL);
+COMMENT ON TABLE audit.rule_options IS 'The options that have no column in audit.rule, if a rule sets any.';
+
 CREATE TABLE audit.suspended (table_id integer PRIMARY KEY, state text NOT NULL);
 COMMENT ON TABLE audit.suspended IS 'The rules that gave way when their table was attached, and the state to resume in.';
 
@@ -180,5 +183,6 @@ SELECT pg_catalog.pg_extension_config_dump('audit.cursor', '');
 -- Leave to destroy one trail is no leave to destroy its copy.
 SELECT pg_catalog.pg_extension_config_dump('audit.setting', $$WHERE name <> 'allow_drop'$$);
 SELECT pg_catalog.pg_extension_config_dump('audit.rule', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.rule_options', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.suspended', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.table_id', '');

@@ -1,4 +1,4 @@
--- What the rules need of the server, from src/guard/support.rs. All need the permit.
+-- What the rules need of the server, from src/api/internal.rs. All need the permit.
 
 CREATE FUNCTION audit.lock_tree(tbl regclass) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_lock_tree';
 COMMENT ON FUNCTION audit.lock_tree IS 'Locks a table and its partitions against writers.';

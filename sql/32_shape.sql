@@ -13,37 +13,6 @@
 
 CREATE INDEX rule_oids ON audit.rule USING gin ((shape -> 'oids')) WITH (fastupdate = off);
 
--- pg_partition_tree would lock each partition, and so wait for another's DDL.
-CREATE FUNCTION audit.tree(tbl regclass) RETURNS SETOF regclass STABLE ROWS 3 LANGUAGE plpgsql AS $$
-DECLARE
-    level pg_catalog.oid[] := ARRAY[tbl];
-BEGIN
-    WHILE level <> '{}' LOOP
-        RETURN QUERY SELECT unnest(level)::regclass;
-        level := ARRAY(
-            SELECT inhrelid FROM pg_inherits
-            WHERE inhparent = ANY (level) AND (SELECT relispartition FROM pg_class WHERE oid = inhrelid)
-        );
-    END LOOP;
-END $$;
-COMMENT ON FUNCTION audit.tree IS 'A table and all its partitions, each after its parent.';
-
--- pg_partition_ancestors stops at a partition that is being detached, which still has the triggers of its parent.
-CREATE FUNCTION audit.lineage(tbl regclass) RETURNS regclass[] STABLE LANGUAGE plpgsql AS $$
-DECLARE
-    line regclass[] := '{}';
-BEGIN
-    WHILE tbl IS NOT NULL LOOP
-        line := line || tbl;
-        tbl := (
-            SELECT inhparent FROM pg_inherits
-            WHERE inhrelid = tbl AND (SELECT relispartition FROM pg_class WHERE oid = tbl)
-        );
-    END LOOP;
-    RETURN line;
-END $$;
-COMMENT ON FUNCTION audit.lineage IS 'A table, the one that it is a partition of, and so on.';
-
 CREATE FUNCTION audit.inner_types(types oid[]) RETURNS oid[] STABLE LANGUAGE plpgsql AS $$
 DECLARE
     found_types oid[] := '{}';

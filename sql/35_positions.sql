@@ -50,30 +50,3 @@ CREATE FUNCTION audit.transaction_of(seq bigint, OUT from_seq bigint, OUT to_seq
     SELECT audit.transaction_edge(seq, -1), audit.transaction_edge(seq, 1)
 $$;
 COMMENT ON FUNCTION audit.transaction_of IS 'The range of seq that an entry''s transaction fills.';
-
-CREATE FUNCTION audit.activity(
-    since timestamptz, until timestamptz, step interval, OUT start timestamptz, OUT entries bigint
-) RETURNS SETOF record STABLE STRICT ROWS 50 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    low bigint := audit.seq_from(since);
-    high bigint;
-BEGIN
-    IF since + step <= since OR since + step * 1000 < until THEN
-        RAISE invalid_parameter_value USING
-            MESSAGE = format('a step of "%s" does not divide the period into 1000 parts or fewer', step),
-            HINT = 'Choose a longer step or a shorter period.';
-    END IF;
-    start := since;
-    WHILE start < until LOOP
-        high := audit.seq_from(least(start + step, until));
-        -- seq has no gap, so a difference counts entries without reading them.
-        entries := high - low - (
-            SELECT count(*) FROM audit.find(kind => 'checkpoint', from_seq => low, to_seq => high - 1, max_rows => NULL) hit
-            WHERE (SELECT model FROM audit.sealed WHERE seq = hit) = 'audit'
-        );
-        RETURN NEXT;
-        start := start + step;
-        low := high;
-    END LOOP;
-END $$;
-COMMENT ON FUNCTION audit.activity IS 'How many entries other than checkpoints each step of a period has.';

@@ -1,9 +1,15 @@
 -- Reading and writing the rows of audit.rule.
 
-CREATE FUNCTION audit.rule_of(tbl regclass) RETURNS audit.rule LANGUAGE sql AS $$
-    SELECT r FROM ONLY audit.rule r WHERE r.tbl = $1
+CREATE FUNCTION audit.rule_of(tbl regclass) RETURNS audit.rule_row LANGUAGE sql AS $$
+    SELECT r FROM audit.rule_row r WHERE r.tbl = $1
 $$;
 COMMENT ON FUNCTION audit.rule_of IS 'A table''s row of audit.rule, in any state, or NULL.';
+
+CREATE FUNCTION audit.hold_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE sql AS $$
+    SELECT FROM ONLY audit.rule r WHERE r.tbl = $1 FOR UPDATE;
+    SELECT audit.rule_of($1)
+$$;
+COMMENT ON FUNCTION audit.hold_rule IS 'Like rule_of, and locks the row: DDL on two partitions shares no other lock.';
 
 CREATE FUNCTION audit.ruled_relatives(tbl regclass) RETURNS regclass[] LANGUAGE sql AS $$
     SELECT ARRAY(
@@ -14,39 +20,44 @@ CREATE FUNCTION audit.ruled_relatives(tbl regclass) RETURNS regclass[] LANGUAGE 
 $$;
 COMMENT ON FUNCTION audit.ruled_relatives IS 'The tables above and below one in its partition tree that have a rule.';
 
-CREATE FUNCTION audit.lock_rule(tbl regclass) RETURNS audit.rule LANGUAGE plpgsql AS $$
-DECLARE
-    rule audit.rule;
+CREATE FUNCTION audit.masked_key(rule audit.rule_row) RETURNS text IMMUTABLE LANGUAGE sql AS $$
+    SELECT min(name) FROM unnest(audit.mask_of(rule)) name WHERE rule.shape -> 'key' ? name
+$$;
+COMMENT ON FUNCTION audit.masked_key IS 'A column that is both masked and part of the key, or NULL.';
+
+CREATE FUNCTION audit.reshaped(rule audit.rule_row, shape jsonb) RETURNS audit.rule_row IMMUTABLE LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM audit.lock_tree(tbl);
-    rule := audit.rule_of(tbl);
-    IF rule.state <> 'removed' THEN
-        -- Else changing a rule would cover up what was done to its table.
-        PERFORM audit.inspect(tbl);
-        RETURN audit.rule_of(tbl);
+    IF shape IS NULL THEN
+        rule.tbl := NULL;
+        rule.state := 'removed';
+        rule.listed_as := NULL;
+        rule.shape := '{}';
+    ELSE
+        rule.options := audit.renamed_options(rule.options, rule.shape -> 'columns', shape -> 'columns');
+        rule.model := shape ->> 'model';
+        rule.shape := shape;
     END IF;
-    rule.tbl := tbl;
-    rule.state := 'removed';
-    rule.shape := audit.shape_of(tbl);
-    rule.model := rule.shape ->> 'model';
     RETURN rule;
 END $$;
-COMMENT ON FUNCTION audit.lock_rule IS 'Locks a table against writers. Returns its rule, as removed if it has none.';
+COMMENT ON FUNCTION audit.reshaped IS 'A rule after its table has taken another shape, or none.';
 
-CREATE FUNCTION audit.store_rule(rule audit.rule) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.store_rule(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    later jsonb := rule.options - ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = 'audit.rule'::regclass);
 BEGIN
-    INSERT INTO audit.rule SELECT ($1).* ON CONFLICT (table_id) DO UPDATE
-    SET (
+    INSERT INTO audit.rule SELECT * FROM jsonb_populate_record(NULL::audit.rule, to_jsonb($1) || $1.options)
+    ON CONFLICT (table_id) DO UPDATE SET (
         table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter,
         model, shape, listed_as
     ) = ROW (excluded.*);
+    DELETE FROM ONLY audit.rule_options WHERE table_id = rule.table_id;
+    INSERT INTO audit.rule_options SELECT rule.table_id, later WHERE later <> '{}';
     PERFORM audit.invalidate(rule.tbl);
 END $$;
-COMMENT ON FUNCTION audit.store_rule IS 'Writes a row of audit.rule, and no entry.';
+COMMENT ON FUNCTION audit.store_rule IS 'Writes a rule, and no entry.';
 
-CREATE FUNCTION audit.rule_values(rule audit.rule) RETURNS jsonb STABLE LANGUAGE sql AS $$
-    SELECT to_jsonb(rule) - '{table_id,tbl,state,shape,listed_as}'::text[]
-        || jsonb_build_object('enabled', rule.state = 'enabled')
+CREATE FUNCTION audit.rule_values(rule audit.rule_row) RETURNS jsonb STABLE LANGUAGE sql AS $$
+    SELECT rule.options || jsonb_build_object('model', rule.model, 'enabled', rule.state = 'enabled')
     WHERE rule.state <> 'removed'
 $$;
 COMMENT ON FUNCTION audit.rule_values IS 'A rule as its entries show it, or NULL if it is removed.';
@@ -72,7 +83,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.refuse_within_write IS 'Refuses to go on inside a statement that writes a table''s rows.';
 
-CREATE FUNCTION audit.put_rule(rule audit.rule) RETURNS integer LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.put_rule(rule audit.rule_row) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
     old_values jsonb := audit.rule_values(audit.rule_of(rule.tbl));
     new_values jsonb := audit.rule_values(rule);
@@ -115,40 +126,3 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.put_rule IS
     'Puts the rule of a locked table in force, and records that. Returns its table_id.';
-
-CREATE FUNCTION audit.masked_key(rule audit.rule) RETURNS text IMMUTABLE LANGUAGE sql AS $$
-    SELECT min(name) FROM unnest(rule.mask) name WHERE rule.shape -> 'key' ? name
-$$;
-COMMENT ON FUNCTION audit.masked_key IS 'A column that is both masked and part of the key, or NULL.';
-
-CREATE FUNCTION audit.reshaped(rule audit.rule, shape jsonb) RETURNS audit.rule IMMUTABLE LANGUAGE plpgsql AS $$
-BEGIN
-    IF shape IS NULL THEN
-        rule.tbl := NULL;
-        rule.state := 'removed';
-        rule.listed_as := NULL;
-        rule.shape := '{}';
-    ELSE
-        rule.fields := audit.renamed_columns(rule.fields, rule.shape, shape);
-        rule.exclude := nullif(audit.renamed_columns(rule.exclude, rule.shape, shape), '{}');
-        rule.mask := nullif(audit.renamed_columns(rule.mask, rule.shape, shape), '{}');
-        rule.model := shape ->> 'model';
-        rule.shape := shape;
-    END IF;
-    RETURN rule;
-END $$;
-COMMENT ON FUNCTION audit.reshaped IS 'A rule after its table has taken another shape, or none.';
-
-CREATE FUNCTION audit.renamed_columns(names text[], was jsonb, shape jsonb) RETURNS text[] IMMUTABLE STRICT
-LANGUAGE sql AS $$
-    SELECT ARRAY(
-        SELECT coalesce(n.name, u.name)
-        FROM unnest(names) WITH ORDINALITY u (name, place)
-        LEFT JOIN audit.shape_columns(was) o USING (name)
-        LEFT JOIN audit.shape_columns(shape) n USING (number)
-        -- A name that the old shape lacks is kept, since capture takes it as a reason to mask everything.
-        WHERE n.name IS NOT NULL OR o.name IS NULL
-        ORDER BY place
-    )
-$$;
-COMMENT ON FUNCTION audit.renamed_columns IS 'What columns are called in a later shape, without those that are gone.';

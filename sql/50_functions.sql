@@ -1,4 +1,4 @@
--- Rules for functions and procedures. src/calls/ records the calls.
+-- Rules for functions and procedures. src/capture/calls/ records the calls.
 --
 -- A rule names its function by signature, because a function's OID changes in a restore and in pg_upgrade, which
 -- also refuses a regprocedure column. The OID is kept beside it only to follow the function through DDL.

@@ -1,21 +1,5 @@
--- Rules in a copy of the database, whose tables may have other OIDs, or be missing. src/trail/restore.rs says when
--- these functions run.
-
-CREATE FUNCTION audit.home() RETURNS text STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_home';
-COMMENT ON FUNCTION audit.home IS 'Differs in any copy of the database that may number its objects differently.';
-
-CREATE VIEW audit.located AS
-SELECT table_id, CASE WHEN shape ->> 'home' = (SELECT audit.home()) THEN tbl ELSE (
-        SELECT c.oid FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
-        WHERE nspname = (shape ->> 'schema')::name AND relname = (shape ->> 'name')::name AND relkind IN ('r', 'p')
-    ) END::regclass AS tbl,
-    state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter, model, shape, listed_as
-FROM ONLY audit.rule;
-COMMENT ON VIEW audit.located IS 'audit.rule with the table that each row stands for here, also before audit.rebase.';
-
-CREATE VIEW audit.last_rules AS
-SELECT table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, listed_as FROM audit.located;
-COMMENT ON VIEW audit.last_rules IS 'What each table''s rule records, removed rules included.';
+-- Rules in a copy of the database, whose tables may have other OIDs, or be missing. src/lifecycle/restore.rs says
+-- when these functions run.
 
 CREATE FUNCTION audit.table_without_triggers() RETURNS text STABLE LANGUAGE sql AS $$
     SELECT r.model
@@ -38,7 +22,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.keep_triggers IS 'Exempts our triggers from a restore''s DISABLE or ENABLE TRIGGER ALL.';
 
-CREATE FUNCTION audit.rebase_rule(rule audit.rule) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.rebase_rule(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     -- The rule names its columns, and names hold in a copy.
     rule.shape := CASE WHEN rule.tbl IS NOT NULL THEN audit.shape_of(rule.tbl) END;
@@ -48,12 +32,12 @@ COMMENT ON FUNCTION audit.rebase_rule IS 'Takes a table''s shape as it is, and w
 
 CREATE FUNCTION audit.rebase() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    rules audit.rule[];
-    rule audit.rule;
+    rules audit.rule_row[];
+    rule audit.rule_row;
 BEGIN
     -- All give up their OIDs first, since one's old number may be another's new one.
     WITH freed AS (
-        UPDATE ONLY audit.rule r SET tbl = NULL
+        UPDATE audit.rule_row r SET tbl = NULL
         WHERE tbl IS NOT NULL AND shape ->> 'home' <> (SELECT audit.home()) RETURNING r
     )
     SELECT ARRAY(SELECT r FROM freed ORDER BY (r).state = 'removed', (r).table_id) INTO rules;

@@ -1,38 +1,5 @@
 -- The worker's round: it finds what was changed with no DDL command, or was left switched off by one.
 
-CREATE FUNCTION audit.inspect(tbl regclass, repair bool = true) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    rule audit.rule := audit.hold_rule(tbl);
-    shape jsonb := audit.shape_of(tbl);
-    faults jsonb := audit.faulty_triggers(tbl);
-    changes jsonb;
-BEGIN
-    IF rule.state IS NULL OR rule.state = 'removed' THEN
-        RETURN;
-    ELSIF rule.shape = shape AND faults = '[]' THEN
-        RETURN;
-    END IF;
-    changes := audit.shape_changes(rule.shape, shape);
-    IF repair AND faults <> '[]' THEN
-        PERFORM audit.repair_triggers(tbl);
-        shape := audit.shape_of(tbl);
-    END IF;
-    rule := audit.reshaped(rule, shape);
-    PERFORM audit.store_rule(rule);
-    -- A fault that the shape already shows has had its entry, and gets another only with its repair.
-    IF changes <> '[]' OR repair AND faults <> '[]' THEN
-        PERFORM audit.emit('audit', action => 'tamper', table_id => rule.table_id, extra_data => jsonb_build_object(
-            'table', rule.model, 'changes', changes, 'triggers', faults, 'repaired', repair
-        ));
-    END IF;
-END $$;
-COMMENT ON FUNCTION audit.inspect IS 'Writes a tamper entry if a table is not as its rule left it, and repairs it.';
-
-CREATE FUNCTION audit.hold_rule(tbl regclass) RETURNS audit.rule LANGUAGE sql AS $$
-    SELECT r FROM ONLY audit.rule r WHERE r.tbl = $1 FOR UPDATE
-$$;
-COMMENT ON FUNCTION audit.hold_rule IS 'Like rule_of, and locks the row: DDL on two partitions shares no other lock.';
-
 CREATE FUNCTION audit.patrol() RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     unfinished text;
@@ -53,7 +20,7 @@ BEGIN
     BEGIN
         PERFORM audit.release_unlisted();
         -- Else a later table with the same OID would inherit the table_id.
-        PERFORM audit.rebase_rule(r) FROM ONLY audit.rule r
+        PERFORM audit.rebase_rule(r) FROM audit.rule_row r
         WHERE state = 'removed' AND tbl IS NOT NULL AND NOT EXISTS (SELECT FROM pg_class WHERE oid = tbl);
     EXCEPTION WHEN lock_not_available THEN
         unfinished := SQLERRM;

@@ -111,32 +111,3 @@ BEGIN
     END IF;
 END $$;
 COMMENT ON FUNCTION audit.last_trace IS 'audit.trace for the last record that had a key, whatever the key was then.';
-
-CREATE FUNCTION audit_history(tbl regclass, res_id anycompatible) RETURNS SETOF audit.log STABLE STRICT ROWS 10
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
-#variable_conflict use_column
-DECLARE
-    subject CONSTANT integer := audit.table_id_of(tbl);
-    places CONSTANT bigint[] := audit.places_of(tbl, res_id);
-BEGIN
-    PERFORM audit.warn_of_rekeying(tbl, places);
-    RETURN QUERY
-    SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id, method, action, user_id,
-        user_login, db_user, db_role, client_addr, application, context, old_values, new_values, extra_data, hash,
-        old_res_id, withheld
-    FROM audit.sealed WHERE seq = ANY (places) ORDER BY seq;
-
-    IF places[cardinality(places)] > (SELECT max(seq) FROM audit.head) THEN
-        RETURN QUERY
-        WITH own AS MATERIALIZED (
-            SELECT place, origin, txid, lsn, rank, line_number FROM audit.queued
-            WHERE table_id = subject AND place = ANY (places)
-        )
-        SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id, method, action, user_id,
-            user_login, db_user, db_role, client_addr, application, context, old_values, new_values, extra_data, hash,
-            old_res_id, withheld
-        FROM audit.unsealed JOIN own USING (origin, txid, lsn, rank, line_number)
-        WHERE table_id = subject AND lsn = ANY (ARRAY(SELECT lsn FROM own)) ORDER BY place;
-    END IF;
-END $$;
-COMMENT ON FUNCTION audit_history IS 'One record''s entries, oldest first, across renames and key changes.';

@@ -75,7 +75,7 @@ COMMENT ON FUNCTION audit.moves IS 'The rows where a route starts, and each chan
 CREATE AGGREGATE audit.merged(jsonb) (SFUNC = pg_catalog.jsonb_concat, STYPE = jsonb);
 COMMENT ON AGGREGATE audit.merged(jsonb) IS 'Objects laid one over the other.';
 
-CREATE FUNCTION audit.replay(
+CREATE FUNCTION audit.rebuild(
     tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool, keyed bool
 ) RETURNS SETOF jsonb STABLE LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp SET jit = off SET enable_mergejoin = off AS $$
@@ -119,4 +119,4 @@ BEGIN
     UNION ALL
     SELECT patch FROM lineage WHERE NOT moved AND NOT EXISTS (SELECT FROM stays WHERE NOT sound);
 END $$;
-COMMENT ON FUNCTION audit.replay IS 'The rows where a route ends. A NULL means that the entries contradict each other.';
+COMMENT ON FUNCTION audit.rebuild IS 'The rows where a route ends. A NULL means that the entries contradict each other.';

@@ -216,8 +216,9 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.check_exact IS 'Refuses a revert, or warns, where an old value cannot be put back exactly.';
 
--- This one keeps the caller's search_path, on which the table's triggers and policies may rely.
-CREATE FUNCTION audit_revert(seq bigint) RETURNS void LANGUAGE plpgsql AS $$
+-- This one keeps the caller's search_path, on which the table's triggers and policies may rely. It has a SET
+-- clause so that the server tells the library of its errors, which then takes this SQL out of their CONTEXT.
+CREATE FUNCTION audit_revert(seq bigint) RETURNS void LANGUAGE plpgsql SET jit = off AS $$
 DECLARE
     undo CONSTANT audit.reversal := audit.reversal_of(seq);
     statements CONSTANT pg_catalog.record := audit.revert_statements(undo);

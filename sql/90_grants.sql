@@ -8,11 +8,11 @@ DECLARE
     -- The views, history, time travel, revert and search run with their caller's rights.
     callable CONSTANT text[] := '{
         lines, read_settings, read_backends, key_of, record_key, encode, inheritance_note, home, find_function,
-        signature, listings, listed, readings, mandatory_items, obstacle,
+        signature, listings, listed, item_names, mandatory_items, obstacle,
         role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
-        is_dropped, texts, present_names, renamed, key_values, under_rule, before_ddl, present_era, fits, eras,
+        is_dropped, renamed, key_values, find_eras, eras,
         gap_since, doubt, hindrance, open_rows, unreadable, tree, triggers, route, projected, present_rows, moves,
-        merged, replay, decode, row_of, refuse_revert, reversal_of, revert_statements, holds, check_unchanged,
+        merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds, check_unchanged,
         check_exact, rekeyings, last_trace, blank_row, own_rows, key_condition, find_key, live_key, places_of,
         open_ends, warn_unreached, warn_of_rekeying,
         search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity

@@ -8,7 +8,7 @@ pub fn point(name: &str) {
     if std::fs::remove_file(path).is_ok() {
         // SAFETY: the signal is for this process, and the server handles either.
         unsafe { libc::raise(if how == "crash" { libc::SIGKILL } else { libc::SIGTERM }) };
-        crate::pg::process::check_for_interrupts();
+        pgrx::pg_sys::check_for_interrupts!();
     }
 }
 

@@ -2,11 +2,13 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use crate::capture::{self, calls};
 use crate::pg::fmgr::{self, AroundCalls};
 use crate::pg::hook::{self, AroundTriggers, AroundUtility, Statement};
 use crate::pg::object::{self, Verb};
 use crate::pg::{catalog, compat, process, table, transaction};
-use crate::{calls, capture, guard, permit, settings, trail, worker};
+use crate::worker::eviction;
+use crate::{guard, permit, settings, shmem, store};
 
 struct Hooks;
 
@@ -22,22 +24,23 @@ pub fn init() {
     });
     transaction::before_commit(|| {
         // A subscription commits a prepared transaction with no statement, from within another that writes nothing.
-        if process::is_subscriber() && !transaction::has_id() && trail::Tables::find().is_some() {
-            worker::wake_at_commit();
+        if process::is_subscriber() && !transaction::has_id() && store::Tables::find().is_some() {
+            shmem::wake_at_commit();
         }
     });
     catalog::on_invalidation(|relation| {
-        trail::forget(relation);
+        store::forget(relation);
         settings::forget(relation);
         capture::forget(relation);
     });
     transaction::on_rollback_to(|subtransaction| {
         capture::rolled_back_to(subtransaction);
-        worker::rolled_back_to(subtransaction);
+        eviction::end_since(subtransaction);
     });
     transaction::on_end(|committed| {
         capture::transaction_ended();
-        worker::transaction_ended(committed);
+        eviction::end_since(0);
+        shmem::transaction_ended(committed);
     });
 }
 
@@ -62,7 +65,7 @@ impl AroundCalls for Hooks {
         unsafe {
             permit::check_call((*(*call).flinfo).fn_oid);
             capture::truncate::before_call(call);
-            calls::record(call);
+            calls::before_call(call);
         }
     }
 
@@ -116,7 +119,7 @@ impl Afterwards {
                     return Self::Wake(process::database());
                 }
             }
-            _ => return worker::make_way(statement).map_or(Self::Nothing, Self::WakeCopy),
+            _ => return eviction::make_way(statement).map_or(Self::Nothing, Self::WakeCopy),
         }
         Self::Nothing
     }
@@ -126,12 +129,12 @@ impl Afterwards {
             Self::Nothing => {}
             Self::EndTruncate => capture::truncate::end(),
             Self::CloseScope => capture::close_scope(),
-            Self::Wake(database) => worker::wake_database_at_commit(database),
+            Self::Wake(database) => shmem::wake_database_at_commit(database),
             Self::WakeCopy(name) => {
                 transaction::next_command();
                 // SAFETY: the name is in the statement's parse tree, which is still there.
                 let copy = catalog::database(unsafe { std::ffi::CStr::from_ptr(name) });
-                copy.into_iter().for_each(worker::database_created);
+                copy.into_iter().for_each(shmem::database_created);
             }
         }
     }

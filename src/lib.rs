@@ -1,19 +1,20 @@
-//! The `audit` extension. An entry passes through [`capture`], [`seal`] and [`worker`], in that order.
+//! The `audit` extension. An entry passes through [`capture`], [`seal`] and [`delivery`], in that order.
+//! `docs/architecture.md` shows the layers.
 
-mod action;
-mod calls;
+mod api;
 mod capture;
+mod delivery;
 mod fault;
 mod guard;
 mod hooks;
-mod manage;
+mod lifecycle;
 mod permit;
 mod pg;
-mod rows;
+mod rules;
 mod seal;
 mod settings;
-mod trail;
-mod verify;
+mod shmem;
+mod store;
 mod worker;
 
 pgrx::pg_module_magic!();
@@ -26,8 +27,9 @@ extern "C-unwind" fn _PG_init() {
         settings::init();
         capture::init();
         guard::init();
+        lifecycle::variable::init();
         hooks::init();
-        calls::init();
+        capture::calls::init();
         if pg::process::is_preloading() {
             worker::init();
         }

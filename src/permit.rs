@@ -8,14 +8,17 @@
 //! - It runs no command but `LOCK`.
 //! - It has the server's built-in settings and `READ COMMITTED`, whatever the caller has.
 //!
-//! Work on a user's table goes through [`as_owner`], which lays the permit down.
+//! Work on a user's table goes through [`as_owner`], which gives the permit up for that time.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use crate::pg::{Code, Error, Finally, Local, Oid, catalog, defaults, guc, isolation, object, process, transaction};
+use crate::pg::{
+    Code, Error, Finally, Local, Oid, catalog, database, defaults, error, guc, isolation, object, process, spi,
+    transaction,
+};
 
 /// The role that `initdb` made. It cannot be dropped.
 const FIRST_SUPERUSER: u32 = 10;
@@ -49,7 +52,7 @@ pub fn caller() -> Oid {
 
 pub fn require() {
     if !is_held() {
-        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, "this function is for the audit extension's own use").raise();
+        error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "this function is for the audit extension's own use").raise();
     }
 }
 
@@ -68,7 +71,12 @@ pub fn hold<T>(body: impl FnOnce() -> T) -> T {
     isolation::read_committed(|| guc::as_role(FIRST_SUPERUSER.into(), with_settings))
 }
 
-fn lay_down<T>(role: Oid, body: impl FnOnce() -> T) -> T {
+/// Runs one statement with the permit. Its parameters are text, and so is the result: its first value.
+pub fn query(sql: &str, arguments: &[&str]) -> Option<String> {
+    hold(|| spi::query(sql, arguments))
+}
+
+fn without_permit<T>(role: Oid, body: impl FnOnce() -> T) -> T {
     let outer = CALLER.take();
     let _restore = Finally(|| CALLER.set(outer));
     guc::restricted(role, body)
@@ -77,7 +85,7 @@ fn lay_down<T>(role: Oid, body: impl FnOnce() -> T) -> T {
 /// Runs `body` with no more than the caller's own rights.
 pub fn as_caller<T>(body: impl FnOnce() -> T) -> T {
     match CALLER.get() {
-        Some(role) => lay_down(role, body),
+        Some(role) => without_permit(role, body),
         None => body(),
     }
 }
@@ -100,22 +108,16 @@ pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
     let parts = [callers, owners, beside, b"pg_temp".into()];
     let parts: Vec<_> = parts.into_iter().filter(|part| !part.trim_ascii().is_empty()).collect();
     let path = CString::new(parts.join(&b',')).unwrap_or_default();
-    lay_down(role, || guc::with(&[(SEARCH_PATH, &path)], body))
-}
-
-fn is_in_our_schema(schema: Oid) -> bool {
-    Some(schema) == catalog::schema(c"audit")
+    without_permit(role, || guc::with(&[(SEARCH_PATH, &path)], body))
 }
 
 /// Whether the permit is held, and this function must not run with it.
 #[inline]
 pub fn bars(function: Oid) -> bool {
-    let is_ours = || {
-        is_in_our_schema(catalog::function_schema(function))
-            || catalog::extension_of(pg_sys::ProcedureRelationId, function)
-                .is_some_and(|extension| Some(extension) == catalog::extension(c"audit"))
-    };
-    is_held() && !catalog::is_built_in(function) && !is_ours() && !catalog::is_part_of_server(function)
+    is_held()
+        && !catalog::is_built_in(function)
+        && !catalog::is_our_function(function)
+        && !catalog::is_part_of_server(function)
 }
 
 pub fn check_call(function: Oid) {
@@ -126,13 +128,17 @@ pub fn check_call(function: Oid) {
 
 /// The schema of an earlier release reads users' tables and runs commands, and must work until it is updated.
 fn is_outdated() -> bool {
-    catalog::outdated_version().is_some()
+    database::outdated_version().is_some()
 }
 
 /// Called for each relation that a query or our own code opens.
 #[inline]
 pub fn check_table(table: Oid) {
-    if is_held() && !catalog::is_built_in(table) && !is_in_our_schema(object::schema_of(table)) && !is_outdated() {
+    if is_held()
+        && !catalog::is_built_in(table)
+        && Some(object::schema_of(table)) != catalog::schema(c"audit")
+        && !is_outdated()
+    {
         refuse(&format!("open \"{}\"", catalog::display_name(table)));
     }
 }

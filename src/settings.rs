@@ -1,24 +1,20 @@
 //! Gathers the settings' layers from the server. What they mean is in the crate `audit-settings`.
 
-mod sql;
-
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 
-pub use audit_settings::Settings;
-use audit_settings::{DEFINITIONS, Definition, Layer};
+use audit_backends::DEFINITIONS;
+use audit_settings::{Layer, Settings};
 
 use crate::pg::guc::{self, Scope, Variable};
-use crate::pg::table::Table;
-use crate::pg::transaction::{Scratch, Snapshot};
-use crate::pg::{Code, Error, Local, Oid, conf, text};
-use crate::trail::Tables;
+use crate::pg::{Local, Oid, Scratch, Snapshot, Table, conf, error, text};
+use crate::store::Tables;
 
 const PREFIX: &str = "OPENSPP_AUDIT_";
 const OF_A_SESSION: [&str; 4] = ["user_id", "user_login", "context", "restoring"];
 
-static CONFIG_FILE: [Variable; DEFINITIONS.len()] = [const { Variable::new() }; DEFINITIONS.len()];
+static CONFIG_FILE: LazyLock<Vec<Variable>> = LazyLock::new(|| DEFINITIONS.iter().map(|_| Variable::new()).collect());
 
 /// What the server was started with. It is read once, so that no procedural language can change it.
 struct Start {
@@ -41,8 +37,8 @@ static COMMON: Local<RefCell<Option<Rc<Common>>>> = Local(RefCell::new(None));
 
 pub fn init() {
     let mut environment = Layer::new();
-    for (definition, variable) in DEFINITIONS.iter().zip(&CONFIG_FILE) {
-        let scope = Scope::File { secret: definition.may_be_secret() };
+    for (definition, variable) in DEFINITIONS.iter().zip(&*CONFIG_FILE) {
+        let scope = Scope::File { secret: definition.redact.is_some() };
         variable.define(&format!("audit.{}", definition.name), definition.about, scope);
         if let Some(value) = std::env::var_os(format!("{PREFIX}{}", definition.name.to_uppercase())) {
             environment.insert(definition.name.into(), value.to_string_lossy().into_owned());
@@ -55,8 +51,8 @@ pub fn init() {
 fn resolve(database: &Layer) -> Settings {
     let start = START.get().expect("the library was initialized");
     let read = |variable: &Variable| String::from_utf8_lossy(&variable.get()).into_owned();
-    let file = DEFINITIONS.iter().zip(&CONFIG_FILE).map(|(it, variable)| (it.name.into(), read(variable))).collect();
-    Settings::resolve(&start.environment, &file, database, &start.host_name)
+    let file = DEFINITIONS.iter().zip(&*CONFIG_FILE).map(|(it, variable)| (it.name.into(), read(variable))).collect();
+    Settings::resolve(&DEFINITIONS, [&start.environment, &file, database], &start.host_name)
 }
 
 /// The settings without the database's layer, which needs no transaction.
@@ -66,20 +62,20 @@ pub fn higher() -> Settings {
 
 /// Names in the server's log each value of a higher layer that cannot be read, and each name that is no setting's.
 pub fn log_problems() {
-    let warn = |problem: &str| Error::new(Code::ERRCODE_CONFIG_FILE_ERROR, format!("audit: {problem}")).warn();
+    let warn = |problem: &str| error!(ERRCODE_CONFIG_FILE_ERROR, "audit: {problem}").warn();
     higher().problems().for_each(|(_, problem)| warn(problem));
     let _scratch = Scratch::enter();
     let variables = std::env::vars_os().map(|(name, _)| (name.to_string_lossy().into_owned(), PREFIX, "environment"));
     let lines = conf::read(conf::File::Main).into_iter().map(|(name, _)| (name, "audit.", "config file"));
     for (full_name, prefix, layer) in variables.chain(lines) {
         let Some(name) = full_name.strip_prefix(prefix).map(str::to_lowercase) else { continue };
-        if Definition::find(&name).is_none() && !OF_A_SESSION.contains(&&*name) {
+        if DEFINITIONS.iter().all(|it| it.name != name) && !OF_A_SESSION.contains(&&*name) {
             warn(&format!("{full_name:?} in the {layer} is no setting, and has no effect"));
         }
     }
 }
 
-fn database_layer(tables: &Tables, snapshot: Option<&Snapshot>) -> Layer {
+pub fn database_layer(tables: &Tables, snapshot: Option<&Snapshot>) -> Layer {
     let mut layer = Layer::new();
     Table::read(tables.setting).scan(snapshot, |row| layer.extend(row.string(0).zip(row.string(1))));
     layer

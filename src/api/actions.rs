@@ -3,22 +3,22 @@
 use std::rc::Rc;
 
 use audit_entry::json;
+use audit_rules::options::ACTIONS;
 use pgrx::pg_sys;
 
-use crate::capture::encode::Out;
+use super::access::{self, null_argument};
+use crate::capture::encode::{self, Encoder, Out};
 use crate::capture::plan::{self, Column, Plan};
-use crate::capture::{self, Encoder, Event, Subject, encode};
-use crate::manage::{self, null_argument};
+use crate::capture::{self, Event, Subject};
 use crate::permit;
-use crate::pg::call::{Typed, sql_function};
-use crate::pg::table::Table;
-use crate::pg::varlena::{self, Detoasted};
-use crate::pg::{Code, Error, Oid, catalog, output, process, text};
+use crate::pg::{
+    Call, Code, Datum, Detoasted, Error, Oid, Table, Typed, catalog, error, output, process, sql_functions, text,
+    varlena,
+};
 use crate::settings;
 
-/// The actions that a rule switches.
-const SWITCHED: [&str; 10] =
-    ["enroll", "pause", "unpause", "exit", "approve", "reject", "submit", "upload", "download", "preview"];
+sql_functions!(audit_key_of, audit_log_action);
+
 const READING: [&str; 2] = ["download", "preview"];
 const MAX_ACTION_BYTES: usize = 200;
 
@@ -26,23 +26,6 @@ const MAX_ACTION_BYTES: usize = 200;
 struct Key {
     table: Oid,
     columns: Vec<Column>,
-}
-
-/// The text of a string that [`json::string`] wrote, or any other JSON as it is.
-fn unquote(value: &[u8]) -> Vec<u8> {
-    let [b'"', inside @ .., b'"'] = value else { return value.into() };
-    let (mut bytes, mut text) = (inside.iter().copied(), Vec::new());
-    while let Some(byte) = bytes.next() {
-        text.push(match (byte == b'\\').then(|| bytes.next()).flatten() {
-            None => byte,
-            Some(b'n') => b'\n',
-            Some(b'r') => b'\r',
-            Some(b't') => b'\t',
-            Some(b'u') => audit_entry::unhex::<2>(&bytes.by_ref().take(4).collect::<Vec<_>>()).unwrap_or_default()[1],
-            Some(other) => other,
-        });
-    }
-    text
 }
 
 impl Key {
@@ -80,7 +63,7 @@ impl Key {
             columns => {
                 let mut object = encode::typed(id);
                 if given == Encoder::Text {
-                    object = encode::whole(|out| encode::normalize(&unquote(&object), out));
+                    object = encode::whole(|out| encode::normalize(&json::unquote(&object), out));
                 }
                 if !object.starts_with(b"{") {
                     self.refuse("it is not an object");
@@ -123,68 +106,69 @@ fn write_json(column: &Column, value: &[u8], out: &mut Out) {
     match column.encoder {
         Encoder::Json | Encoder::Jsonb => out.json(value),
         Encoder::Array | Encoder::Row if !value.starts_with(b"\"") => out.json(value),
-        _ => write_text(column, &unquote(value), out),
+        _ => write_text(column, &json::unquote(value), out),
     }
 }
 
 fn existing(table: Option<Oid>) -> Oid {
     let table = table.unwrap_or_else(|| null_argument("tbl"));
     if catalog::qualified_name(table).is_none() {
-        Error::new(Code::ERRCODE_UNDEFINED_TABLE, format!("there is no table with OID {}", table.to_u32())).raise();
+        error!(ERRCODE_UNDEFINED_TABLE, "there is no table with OID {}", table.to_u32()).raise();
     }
     table
 }
 
-sql_function! {
-    fn audit_key_of(call) {
-        let (table, id) = (existing(call.oid(0)), call.typed(1)?);
-        // Reading a value can run the check of a domain within it.
-        Some(varlena::make(&permit::as_owner(table, || Key::of(table, table).read(id))))
-    }
+fn audit_key_of(call: &Call) -> Option<Datum> {
+    let (table, id) = (existing(call.oid(0)), call.typed(1)?);
+    // Reading a value can run the check of a domain within it.
+    Some(varlena::make(&permit::as_owner(table, || Key::of(table, table).read(id))))
 }
 
-sql_function! {
-    fn audit_log_action(call) {
-        let action = text::mended(&call.bytes(0).unwrap_or_else(|| null_argument("action")));
-        if action.trim_ascii().is_empty() || action.len() > MAX_ACTION_BYTES {
-            let message = format!("an action's name must be 1 to {MAX_ACTION_BYTES} bytes long");
-            Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
-        }
-        let is_in = |names: &[&str]| names.iter().any(|name| name.as_bytes() == action);
-        manage::require_writable("audit_log_action", is_in(&READING));
-        let table = existing(call.oid(1));
-        let (privileges, named) = match is_in(&READING) {
-            true => (pg_sys::ACL_SELECT, "SELECT"),
-            false => (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE, "INSERT, UPDATE or DELETE"),
-        };
-        if !catalog::has_any_privilege(process::current_role(), table, privileges) {
-            let message = format!("permission denied for table \"{}\"", catalog::display_name(table));
-            let detail = format!("The action \"{}\" needs {named} on it.", text::to_utf8(&action));
-            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).detail(detail).raise();
-        }
-        // Taking the lock brings news of a changed rule.
-        let _lock = Table::read(table);
-        let Some(plan) = Plan::of(table) else {
-            let message = format!("table \"{}\" has no audit rule, so the action was not recorded", catalog::display_name(table));
-            Error::new(Code::ERRCODE_WARNING, message).hint("Add one with audit_add_rule.").warn();
-            return Some(0.into());
-        };
-        let is_off = is_in(&SWITCHED) && plan.rule.actions.as_ref().is_some_and(|on| !on.contains(&action));
-        if is_off || !plan.rule.enabled {
-            return Some(0.into());
-        }
-        let key = Key::of(table, plan.rule.table);
-        let is_plain = key.columns.iter().all(|column| catalog::is_built_in(column.type_id));
-        let read = || key.read_all(call.typed(2));
-        let ids = if is_plain { read() } else { permit::as_owner(key.table, read) };
-        let extra_data = call.typed(3).map(|data| encode::typed_within(settings::common().max_entry_bytes, data));
-        let subject = Rc::new(Subject { table_id: plan.subject.table_id, model: plan.subject.model.clone(), action: Some(action) });
-        capture::in_scope(|| {
-            for id in &ids {
-                process::check_for_interrupts();
-                Event { res_id: id.as_deref(), extra_data: extra_data.as_deref(), ..Event::default() }.emit_about(&subject);
-            }
-        });
-        Some((ids.len() as i32).into())
+fn audit_log_action(call: &Call) -> Option<Datum> {
+    let action = text::escaped(&call.bytes(0).unwrap_or_else(|| null_argument("action")));
+    if action.trim_ascii().is_empty() || action.len() > MAX_ACTION_BYTES {
+        error!(ERRCODE_INVALID_PARAMETER_VALUE, "an action's name must be 1 to {MAX_ACTION_BYTES} bytes long").raise();
     }
+    let is_in = |names: &[&str]| names.iter().any(|name| name.as_bytes() == action);
+    access::require_writable("audit_log_action", is_in(&READING));
+    let table = existing(call.oid(1));
+    let (privileges, named) = match is_in(&READING) {
+        true => (pg_sys::ACL_SELECT, "SELECT"),
+        false => (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE, "INSERT, UPDATE or DELETE"),
+    };
+    if !catalog::has_any_privilege(process::current_role(), table, privileges) {
+        let message = format!("permission denied for table \"{}\"", catalog::display_name(table));
+        let detail = format!("The action \"{}\" needs {named} on it.", text::to_utf8(&action));
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).detail(detail).raise();
+    }
+    // Taking the lock brings news of a changed rule.
+    let _lock = Table::read(table);
+    let Some(plan) = Plan::of(table) else {
+        error!(
+            ERRCODE_WARNING,
+            "table \"{}\" has no audit rule, so the action was not recorded",
+            catalog::display_name(table)
+        )
+        .hint("Add one with audit_add_rule.")
+        .warn();
+        return Some(0.into());
+    };
+    let is_off = is_in(&ACTIONS) && plan.rule.options.lists("actions", &text::to_lossless(&action)) == Some(false);
+    if is_off || !plan.rule.enabled {
+        return Some(0.into());
+    }
+    let key = Key::of(table, plan.rule.table);
+    let is_plain = key.columns.iter().all(|column| catalog::is_built_in(column.type_id));
+    let read = || key.read_all(call.typed(2));
+    let ids = if is_plain { read() } else { permit::as_owner(key.table, read) };
+    let extra_data = call.typed(3).map(|data| encode::typed_within(settings::common().max_entry_bytes, data));
+    let subject =
+        Rc::new(Subject { table_id: plan.subject.table_id, model: plan.subject.model.clone(), action: Some(action) });
+    capture::in_scope(|| {
+        for id in &ids {
+            process::check_for_interrupts();
+            Event { res_id: id.as_deref(), extra_data: extra_data.as_deref(), ..Event::default() }.emit_about(&subject);
+        }
+    });
+    Some((ids.len() as i32).into())
 }

@@ -8,27 +8,28 @@ use pgrx::pg_sys;
 use crate::capture::encode;
 use crate::capture::plan::Column;
 use crate::permit;
-use crate::pg::call::{Typed, sql_function};
 use crate::pg::table::{Table, slot_values};
-use crate::pg::transaction::Snapshot;
-use crate::pg::{Code, Datum, Error, Oid, catalog, guc, output, partition, process, record};
+use crate::pg::{
+    Call, Datum, Oid, Snapshot, Typed, catalog, defaults, error, guc, partition, process, record, sql_functions, text,
+    varlena,
+};
+
+sql_functions!(audit_decode, audit_find_key, audit_open_rows, audit_present_rows, audit_encode, audit_find_eras);
 
 /// A table's row with recorded values in it. The checks of its domains run, so it needs [`permit::as_owner`].
 fn decode(blank: Typed, values: Typed) -> Datum {
     // The name of an object is recorded without the schema `public`.
     let path = CString::new([b"public,", &*guc::get(c"search_path")].concat()).unwrap_or_default();
     let settings = [(c"array_nulls", c"on"), (c"xmloption", c"content")];
-    output::with_defaults(&path, || guc::with(&settings, || record::populate(blank, values)))
+    defaults::for_output(&path, || guc::with(&settings, || record::populate(blank, values)))
 }
 
-sql_function! {
-    fn audit_decode(call) {
-        let (blank, values) = (call.typed(0)?, call.typed(1)?);
-        let Some(table) = catalog::table_of_type(blank.type_id) else {
-            Error::new(Code::ERRCODE_DATATYPE_MISMATCH, "the first argument must be a table's row").raise();
-        };
-        Some(permit::as_owner(table, || decode(blank, values)))
-    }
+fn audit_decode(call: &Call) -> Option<Datum> {
+    let (blank, values) = (call.typed(0)?, call.typed(1)?);
+    let Some(table) = catalog::table_of_type(blank.type_id) else {
+        error!(ERRCODE_DATATYPE_MISMATCH, "the first argument must be a table's row").raise();
+    };
+    Some(permit::as_owner(table, || decode(blank, values)))
 }
 
 /// Opens the tables that hold a table's rows. `None` if they cannot all be read here.
@@ -82,12 +83,10 @@ fn find(table: Oid, values: Typed) -> Option<Vec<u8>> {
     })
 }
 
-sql_function! {
-    fn audit_find_key(call) {
-        let (table, values) = (call.oid(0)?, call.typed(1)?);
-        let may_read = permit::is_held() || catalog::may_read_all(process::current_role(), table);
-        may_read.then(|| permit::as_owner(table, || find(table, values)))?.map(|key| crate::pg::varlena::make(&key))
-    }
+fn audit_find_key(call: &Call) -> Option<Datum> {
+    let (table, values) = (call.oid(0)?, call.typed(1)?);
+    let may_read = permit::is_held() || catalog::may_read_all(process::current_role(), table);
+    may_read.then(|| permit::as_owner(table, || find(table, values)))?.map(|key| varlena::make(&key))
 }
 
 /// The same for a caller who must be able to read every row.
@@ -95,28 +94,34 @@ fn readable_leaves(table: Oid) -> Option<Vec<Table>> {
     catalog::may_read_all(process::current_role(), table).then(|| leaves(table))?
 }
 
-sql_function! {
-    fn audit_open_rows(call) {
-        Some(readable_leaves(call.oid(0)?).is_some().into())
-    }
+fn audit_open_rows(call: &Call) -> Option<Datum> {
+    Some(readable_leaves(call.oid(0)?).is_some().into())
 }
 
-sql_function! {
-    fn audit_present_rows(call) {
-        let table = call.oid(0)?;
-        let Some(leaves) = readable_leaves(table) else {
-            let message = format!("cannot read all rows of table \"{}\"", catalog::display_name(table));
-            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
-        };
-        let (snapshot, mut put) = (Snapshot::active(), call.rows());
-        for leaf in leaves {
-            let columns: Vec<_> = Column::all(&leaf).collect();
-            // SAFETY: the slot holds a row of the table that the columns are of.
-            leaf.scan_slots(&snapshot, |slot| unsafe {
-                let (datums, nulls) = slot_values(slot);
-                put(&[object(&columns, |it| (!nulls[it.index]).then_some(datums[it.index])).as_slice().into()]);
-            });
-        }
-        None
+fn audit_present_rows(call: &Call) -> Option<Datum> {
+    let table = call.oid(0)?;
+    let Some(leaves) = readable_leaves(table) else {
+        error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "cannot read all rows of table \"{}\"", catalog::display_name(table))
+            .raise();
+    };
+    let (snapshot, mut put) = (Snapshot::active(), call.rows());
+    for leaf in leaves {
+        let columns: Vec<_> = Column::all(&leaf).collect();
+        // SAFETY: the slot holds a row of the table that the columns are of.
+        leaf.scan_slots(&snapshot, |slot| unsafe {
+            let (datums, nulls) = slot_values(slot);
+            put(&[object(&columns, |it| (!nulls[it.index]).then_some(datums[it.index])).as_slice().into()]);
+        });
     }
+    None
+}
+
+fn audit_encode(call: &Call) -> Option<Datum> {
+    let value = call.typed(0)?;
+    Some(varlena::make(&permit::as_caller(|| encode::typed(value))))
+}
+
+fn audit_find_eras(call: &Call) -> Option<Datum> {
+    let eras = serde_json::to_string(&audit_rules::eras::of(call.json(0)?)).ok()?;
+    Some(varlena::make(&text::from_lossless(&eras)))
 }

@@ -3,10 +3,11 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use audit_store::Author;
+
 use super::encode::{self, Out};
 use crate::pg::guc::{self, Variable, checked_by};
 use crate::pg::{Local, Oid, catalog, process, text};
-use crate::trail::entry::Author;
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_CONTEXT_BYTES: usize = 64 * 1024;
@@ -74,7 +75,7 @@ impl Writer {
     }
 
     fn gather(role: Oid, generation: u64) -> Self {
-        let given = |value: Vec<u8>| Some(text::mended(&value)).filter(|value| !value.is_empty());
+        let given = |value: Vec<u8>| Some(text::escaped(&value)).filter(|value| !value.is_empty());
         let db_user = catalog::role_name(process::authenticated_role());
         let author = Author {
             user_id: given(USER_ID.get()),
@@ -89,7 +90,7 @@ impl Writer {
             // A number such as 1e100000 grows, and the context is repeated in every entry.
             Out::fill(&mut context, 2 * MAX_CONTEXT_BYTES, &mut |_| {}, |out| encode::normalize(&json, out));
             if context.is_empty() {
-                audit_entry::json::string(&mut context, &text::mended(&json));
+                audit_entry::json::string(&mut context, &text::escaped(&json));
             }
             context
         });

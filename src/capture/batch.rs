@@ -7,15 +7,16 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use audit_capture::order::{self, Position};
 use audit_entry::json;
+use audit_store::now;
 use pgrx::pg_sys::{CommandId, SubTransactionId};
 
 use super::author::Writer;
-use super::order::Position;
-use crate::pg::{self, Local, Oid, process, transaction, wal};
-use crate::trail::Tables;
-use crate::trail::pending::{Block, Order};
-use crate::{permit, settings, worker};
+use crate::pg::{Local, Oid, process, transaction, wal};
+use crate::store::Tables;
+use crate::store::pending::{Block, Order};
+use crate::{permit, settings, shmem};
 
 /// With its other columns, a block of this size still fits in a page.
 const BLOCK_BYTES: usize = 7600;
@@ -59,6 +60,7 @@ struct Progress {
 static SCOPES: Local<RefCell<Vec<Scope>>> = Local(RefCell::new(Vec::new()));
 static PROGRESS: Local<Cell<Progress>> =
     Local(Cell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false }));
+pub static ORDER: Local<RefCell<order::Order>> = Local(RefCell::new(order::Order::NEW));
 static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
 
 #[inline]
@@ -93,6 +95,7 @@ pub fn rolled_back_to(subtransaction: SubTransactionId) {
 pub fn transaction_ended() {
     SCOPES.with_borrow_mut(Vec::clear);
     PROGRESS.take();
+    ORDER.set(order::Order::NEW);
 }
 
 /// Has this transaction sealed after all that commit before its deferred checks. With a deferrable key it may take a
@@ -106,7 +109,7 @@ pub fn order_by_commit() {
             if let Some(tables) = PROGRESS.get().is_ordered_by_commit.then(Tables::find).flatten() {
                 let Progress { tx_ts, command, .. } = PROGRESS.get();
                 let block = Block { order: order(i64::MAX), ts: tx_ts, command: command.into(), ..Block::default() };
-                worker::captured_in(transaction::with_snapshot(|| block.insert(&tables)).block);
+                shmem::mark_page(transaction::with_snapshot(|| block.insert(&tables)).block);
             }
         });
         IS_LISTENING.set(true);
@@ -120,11 +123,11 @@ fn order(rank: i64) -> Order {
     Order { origin, txid, lsn: wal::position() as i64, rank, tx_ts: PROGRESS.get().tx_ts }
 }
 
-/// Adds an entry. `line` is as [`super::line::Line`] builds it.
+/// Adds an entry. `line` is as [`super::encode::Line`] builds it.
 #[inline]
 pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
     let role = SCOPES.with_borrow(|scopes| scopes.last().map(|scope| scope.role)).unwrap_or_else(permit::caller);
-    let (writer, subtransaction, now) = (Writer::of(role), transaction::subtransaction(), pg::now());
+    let (writer, subtransaction, now) = (Writer::of(role), transaction::subtransaction(), now());
     PROGRESS.set(Progress { tx_ts: PROGRESS.get().tx_ts.max(now), ..PROGRESS.get() });
     let fits = |block: &Open| {
         let is_same =
@@ -198,7 +201,7 @@ impl Open {
             context: self.writer.context.as_deref(),
             entries: &self.entries,
         };
-        worker::captured_in(block.insert(&Tables::get()).block);
+        shmem::mark_page(block.insert(&Tables::get()).block);
         if self.entries.capacity() <= 4 * BLOCK_BYTES {
             self.entries.clear();
             SPARE.set(self.entries);

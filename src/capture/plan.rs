@@ -10,25 +10,9 @@ use pgrx::pg_sys;
 use super::batch::Subject;
 use super::encode::Encoder;
 use crate::pg::catalog::{self, Layout};
-use crate::pg::table::{Row, Table};
-use crate::pg::{Local, Oid, partition, text};
-use crate::trail::{self, Presence, Tables};
-use crate::worker;
-
-/// A row of `audit.rule`. Names are in the database's encoding.
-pub struct Rule {
-    pub table_id: i64,
-    pub table: Oid,
-    pub enabled: bool,
-    pub log_create: bool,
-    pub log_write: bool,
-    pub log_unlink: bool,
-    pub actions: Option<Vec<Vec<u8>>>,
-    pub post_to_chatter: bool,
-    fields: Option<Vec<Vec<u8>>>,
-    exclude: Vec<Vec<u8>>,
-    mask: Vec<Vec<u8>>,
-}
+use crate::pg::{Local, Oid, Table, text};
+use crate::rules::Rule;
+use crate::{shmem, store};
 
 pub struct Column {
     /// Its position in the table's rows.
@@ -47,6 +31,10 @@ pub struct Column {
 
 pub struct Plan {
     pub rule: Rule,
+    /// These three are copied from the rule's options, since each row needs one.
+    pub log_create: bool,
+    pub log_write: bool,
+    pub log_unlink: bool,
     pub subject: Rc<Subject>,
     /// The columns that are tracked or in the key.
     pub columns: Vec<Column>,
@@ -67,47 +55,6 @@ pub fn forget(relation: Option<Oid>) {
             .retain(|&table, plan| table != oid.to_u32() && plan.as_ref().is_none_or(|plan| plan.rule.table != oid)),
         None => plans.clear(),
     });
-}
-
-impl Rule {
-    /// `None` for a rule that was removed.
-    pub fn of(row: &Row) -> Option<Self> {
-        let state = row.bytes(2).filter(|&state| state != b"removed")?;
-        Some(Self {
-            table_id: row.int(0)?,
-            table: Oid::from(row.int(1)? as u32),
-            enabled: state == b"enabled",
-            log_create: row.flag(3),
-            log_write: row.flag(4),
-            log_unlink: row.flag(5),
-            fields: row.texts(6),
-            exclude: row.texts(7).unwrap_or_default(),
-            mask: row.texts(8).unwrap_or_default(),
-            actions: row.texts(9),
-            post_to_chatter: row.flag(10),
-        })
-    }
-
-    /// The rule of a table, or of the nearest table that it is a partition of. What has committed counts, whatever
-    /// the writer's snapshot sees.
-    fn find(table: Oid) -> Option<Self> {
-        let lineage = partition::lineage(table);
-        let (tables, mut rules) = (Tables::find()?, Vec::new());
-        let is_home = tables.presence() == Presence::Home;
-        let names: Vec<_> = lineage.iter().filter_map(|&oid| Some((oid, catalog::name_parts(oid)?))).collect();
-        // In a copy, the stored OID may be another table's.
-        let locate = |row: &Row| {
-            if is_home {
-                return Some(Oid::from(row.int(1)? as u32)).filter(|oid| lineage.contains(oid));
-            }
-            let shape: serde_json::Value = serde_json::from_str(&row.jsonb(12)?).ok()?;
-            names.iter().find(|(_, [schema, name])| shape["schema"] == *schema && shape["name"] == *name).map(|it| it.0)
-        };
-        Table::read(tables.rule).scan(None, |row| {
-            rules.extend(locate(row).and_then(|table| Some(Self { table, ..Self::of(row)? })));
-        });
-        rules.into_iter().min_by_key(|rule| lineage.iter().position(|&oid| oid == rule.table))
-    }
 }
 
 fn name_of(attribute: &pg_sys::FormData_pg_attribute) -> Vec<u8> {
@@ -164,29 +111,41 @@ impl Plan {
     #[cold]
     fn build(oid: Oid) -> Option<Self> {
         let (table, rule) = (Table::read(oid), Rule::find(oid)?);
-        if !worker::is_available() {
-            trail::log_if_outdated();
+        if !shmem::is_available() {
+            store::log_if_outdated();
         }
         let mut key = key_names(rule.table);
-        if key.iter().any(|name| rule.mask.contains(name)) {
+        let mask: Vec<_> = rule.options.names("mask").into_iter().flatten().map(text::from_lossless).collect();
+        if key.iter().any(|name| mask.contains(name)) {
             key.clear();
         }
         // A masked column that was renamed behind our back could be any column.
         let names: Vec<_> = table.attributes().iter().map(name_of).collect();
-        let mask_all = rule.mask.iter().any(|name| !names.contains(name));
+        let mask_all = mask.iter().any(|name| !names.contains(name));
         let mut columns: Vec<_> = Column::all(&table).collect();
         for column in &mut columns {
             let name = &column.name;
             column.in_key = key.contains(name);
-            column.tracked =
-                rule.fields.as_ref().is_none_or(|fields| fields.contains(name)) && !rule.exclude.contains(name);
-            column.masked = !column.in_key && (mask_all || rule.mask.contains(name));
+            column.tracked = rule.options.tracks(&text::to_lossless(name));
+            column.masked = !column.in_key && (mask_all || mask.contains(name));
         }
         columns.retain(|column| column.tracked || column.in_key);
         let key = key.iter().filter_map(|name| columns.iter().position(|column| column.name == *name)).collect();
-        let subject =
-            Subject { table_id: Some(rule.table_id), model: catalog::qualified_name(rule.table)?, action: None };
+        let model = catalog::qualified_name(rule.table)?;
+        let subject = Rc::new(Subject { table_id: Some(rule.table_id), model, action: None });
         let has_deferrable_key = catalog::primary_key(oid).is_some_and(|key| key.is_deferrable);
-        Some(Self { rule, subject: Rc::new(subject), columns, key, has_deferrable_key, width: names.len() })
+        let [log_create, log_write, log_unlink] =
+            ["log_create", "log_write", "log_unlink"].map(|it| rule.options.is_on(it));
+        Some(Self {
+            rule,
+            log_create,
+            log_write,
+            log_unlink,
+            subject,
+            columns,
+            key,
+            has_deferrable_key,
+            width: names.len(),
+        })
     }
 }

@@ -1,16 +1,14 @@
 //! Turns a changed row into an entry.
 
+use audit_capture::order::Position;
 use pgrx::pg_sys;
 
-use super::batch;
-use super::encode::{self, Out};
-use super::line::Line;
-use super::order::{self, Position};
+use super::batch::{self, ORDER};
+use super::encode::{self, Line, Out};
 use super::plan::{Column, Plan};
 use crate::pg::catalog::{self, PrimaryKey};
 use crate::pg::table::{Table, slot_values};
-use crate::pg::version::Version;
-use crate::pg::{Datum, Oid, transaction, varlena};
+use crate::pg::{Datum, Oid, Version, transaction, varlena};
 use crate::settings;
 
 const MASKED: &[u8] = b"\"[masked]\"";
@@ -96,13 +94,20 @@ impl Image<'_> {
         if plan.has_deferrable_key {
             batch::order_by_commit();
         }
-        order::key_taken(command, self.version, |visit| {
-            let Some(PrimaryKey { index, columns, .. }) = catalog::primary_key(table) else { return };
-            let key: Option<Vec<_>> = columns.into_iter().map(|at| Some((at, self.get(at as usize - 1)?))).collect();
-            let Some(key) = key else { return };
-            // SAFETY: the values are this row's own, of the index's columns. Each tuple is valid during its visit.
-            unsafe { Table::read(table).scan_key(index, &key, None, |tuple| visit(Version::of(tuple))) };
-        });
+        if ORDER.with_borrow(|order| order.is_overtaken(command)) {
+            self.follow_earlier_holders(table, command);
+        }
+    }
+
+    #[cold]
+    fn follow_earlier_holders(&self, table: Oid, command: pg_sys::CommandId) {
+        let Some(PrimaryKey { index, columns, .. }) = catalog::primary_key(table) else { return };
+        let key: Option<Vec<_>> = columns.into_iter().map(|at| Some((at, self.get(at as usize - 1)?))).collect();
+        let (Some(key), mut ends) = (key, Vec::new()) else { return };
+        // SAFETY: the values are this row's own, of the index's columns. Each tuple is valid during its visit.
+        unsafe { Table::read(table).scan_key(index, &key, None, |tuple| ends.extend(Version::of(tuple).ended_by())) };
+        let own_end = self.version.ended_by();
+        ORDER.with_borrow_mut(|order| order.key_taken(command, own_end, ends));
     }
 }
 
@@ -126,15 +131,23 @@ pub fn write_key<'c>(
 
 pub fn inserted(plan: &Plan, table: Oid, new: Image) {
     let command = new.version.made_by().or_else(batch::copy_command).unwrap_or_else(transaction::command);
-    order::row_added(command, table);
+    ORDER.with_borrow_mut(|order| order.row_added(command, table.to_u32()));
     new.takes_key(plan, table, command);
-    batch::add(&plan.subject, Position::of(command), &new.whole(plan, b"create", false).text);
+    batch::add(
+        &plan.subject,
+        ORDER.with_borrow(|order| order.position(command)),
+        &new.whole(plan, b"create", false).text,
+    );
 }
 
 pub fn deleted(plan: &Plan, old: Image) {
     let command = old.version.ended_by().unwrap_or_else(transaction::command);
-    order::key_released(command);
-    batch::add(&plan.subject, Position::of(command), &old.whole(plan, b"unlink", true).text);
+    ORDER.with_borrow_mut(|order| order.key_released(command));
+    batch::add(
+        &plan.subject,
+        ORDER.with_borrow(|order| order.position(command)),
+        &old.whole(plan, b"unlink", true).text,
+    );
 }
 
 pub fn found(plan: &Plan, position: Position, row: Image) {
@@ -164,7 +177,7 @@ pub fn updated(plan: &Plan, table: Oid, old: Image, new: Image) {
     if key_changed {
         old.write_key(plan, &mut line.text);
         new.takes_key(plan, table, command);
-        order::key_released(command);
+        ORDER.with_borrow_mut(|order| order.key_released(command));
     }
     for image in [old, new] {
         line.next_field();
@@ -176,5 +189,5 @@ pub fn updated(plan: &Plan, table: Oid, old: Image, new: Image) {
         old.write_object(columns(false), &mut line);
         line.text.push(b'}');
     }
-    batch::add(&plan.subject, Position::of(command), &line.text);
+    batch::add(&plan.subject, ORDER.with_borrow(|order| order.position(command)), &line.text);
 }

@@ -1,16 +1,17 @@
 //! The entries of `audit_snapshot`.
 
+use audit_capture::order::Position;
 use pgrx::pg_sys;
 
 use super::batch;
-use super::order::Position;
 use super::plan::Plan;
 use super::row::{self, Image};
 use crate::permit;
-use crate::pg::call::sql_function;
-use crate::pg::table::Table;
-use crate::pg::transaction::{Scratch, Snapshot};
-use crate::pg::{Code, Error, catalog, partition, process};
+use crate::pg::{
+    Call, Datum, Scratch, Snapshot, Table, catalog, error, partition, process, sql_functions, transaction,
+};
+
+sql_functions!(audit_snapshot_rows);
 
 fn snapshot(table: &Table, plan: &Plan, position: Position, snapshot: &Snapshot) -> i64 {
     let mut count = 0;
@@ -29,20 +30,18 @@ fn snapshot(table: &Table, plan: &Plan, position: Position, snapshot: &Snapshot)
     count
 }
 
-sql_function! {
-    fn audit_snapshot_rows(call) {
-        permit::require();
-        let (position, latest, tree) = (Position::now(), Snapshot::latest(), partition::tree(call.oid(0)?));
-        let rows = |oid| {
-            let (table, plan) = (Table::read(oid), Plan::of(oid).filter(|_| !catalog::is_partitioned(oid))?);
-            if !table.is_heap() {
-                let message = format!("cannot take a snapshot of table \"{}\"", catalog::display_name(oid));
-                Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message)
-                    .detail("It is a foreign table, or has another access method than heap.")
-                    .raise();
-            }
-            Some(batch::in_scope(|| snapshot(&table, &plan, position, &latest)))
-        };
-        Some(permit::as_caller(|| tree.into_iter().filter_map(rows).sum::<i64>()).into())
-    }
+fn audit_snapshot_rows(call: &Call) -> Option<Datum> {
+    permit::require();
+    let (position, latest, tree) =
+        (Position::at(transaction::command()), Snapshot::latest(), partition::tree(call.oid(0)?));
+    let rows = |oid| {
+        let (table, plan) = (Table::read(oid), Plan::of(oid).filter(|_| !catalog::is_partitioned(oid))?);
+        if !table.is_heap() {
+            error!(ERRCODE_FEATURE_NOT_SUPPORTED, "cannot take a snapshot of table \"{}\"", catalog::display_name(oid))
+                .detail("It is a foreign table, or has another access method than heap.")
+                .raise();
+        }
+        Some(batch::in_scope(|| snapshot(&table, &plan, position, &latest)))
+    };
+    Some(permit::as_caller(|| tree.into_iter().filter_map(rows).sum::<i64>()).into())
 }

@@ -7,14 +7,14 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
 
+use audit_capture::order::Position;
 use pgrx::pg_sys::{self, CommandId, SubTransactionId};
 
-use super::order::{self, Position};
+use super::batch::{self, ORDER};
+use super::event::Event;
 use super::plan::Plan;
-use super::{Event, batch};
 use crate::permit;
-use crate::pg::table::Table;
-use crate::pg::{Code, Error, Local, Oid, catalog, output, partition, text, transaction};
+use crate::pg::{Local, Oid, Table, catalog, defaults, error, partition, text, transaction};
 
 #[derive(Default)]
 struct Statement {
@@ -97,8 +97,7 @@ pub fn end() {
         if let Some(plan) = Table::is_held_alone(table).then(|| Plan::of(table)).flatten().filter(|it| it.rule.enabled)
         {
             fired(plan, table);
-            let message = format!("partition \"{}\" is a foreign table", catalog::display_name(table));
-            Error::new(Code::ERRCODE_WARNING, message)
+            error!(ERRCODE_WARNING, "partition \"{}\" is a foreign table", catalog::display_name(table))
                 .detail("Its truncation is recorded, but it may have had rows that the log never saw.")
                 .warn();
         }
@@ -126,12 +125,13 @@ fn infer_moment(table: Oid) -> Option<CommandId> {
 }
 
 fn record(plan: &Plan, table: Oid, moment: CommandId) {
-    order::truncated(&partition::tree(table), moment);
+    let tree = partition::tree(table).into_iter().map(Oid::to_u32);
+    ORDER.with_borrow_mut(|order| order.truncated(tree, moment));
     let extra_data = (table != plan.rule.table).then(|| {
         let load = |&oid: &Oid| permit::as_owner(oid, || partition::load_key(oid));
         let above: Vec<_> = partition::lineage(table)[1..].iter().map(load).collect();
         let constraint =
-            output::with_defaults(c"pg_catalog, pg_temp", || partition::constraint(&Table::read(table), &above));
+            defaults::for_output(c"pg_catalog, pg_temp", || partition::constraint(&Table::read(table), &above));
         let constraint = constraint.unwrap_or("true".into());
         serde_json::json!({"partition": catalog::display_name(table), "constraint": constraint}).to_string()
     });

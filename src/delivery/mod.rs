@@ -1,4 +1,6 @@
-//! All of a database's lanes: which there should be, what they may send, and what is stored of their progress.
+//! Delivery: feeds each lane the entries that are durable, and stores how far it has got.
+
+mod pruning;
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
@@ -6,20 +8,24 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use audit_backends::Config;
-use audit_settings::{Backend, Record, Settings};
+use audit_backends::{Assurance, Backend, Batch, Config};
+use audit_settings::Settings;
+use audit_store::Head;
+use audit_worker::cursor::Cursor;
+use audit_worker::lane::News;
+use audit_worker::lanes::Lanes;
 
-use super::lane::Lane;
-use super::release::Release;
-use super::replay;
-use crate::pg::transaction::{self, Snapshot};
-use crate::pg::{Code, Error, wal};
-use crate::trail::cursor::{Cursor, Cursors, SEALER};
-use crate::trail::head::Head;
-use crate::trail::{self, Tables};
+use self::pruning::Pruning;
+pub use self::pruning::keep_skipped;
+use crate::pg::{Snapshot, background, error, transaction, wal};
+use crate::store::Tables;
+use crate::store::cursor::Cursors;
+use crate::store::entry::{self, Database};
+
+const BATCH_BYTES: usize = 4 << 20;
 
 pub struct Delivery {
-    pub lanes: Vec<Lane>,
+    pub lanes: Lanes,
     /// Whether the lanes may not be what the settings ask for.
     pub must_follow: bool,
     /// The sealer's own trouble, for `audit.status`.
@@ -28,11 +34,9 @@ pub struct Delivery {
     stored: Cursors,
     /// The last `seq` that no crash or failover can take back.
     durable: i64,
-    /// Later ones, each with the WAL position that makes it so.
+    /// Later ones, each with the WAL position at which it becomes durable.
     committed: VecDeque<(i64, u64)>,
-    release: Release,
-    /// What HTTP has taken without its values, since the cursors were last stored.
-    withheld: Vec<i64>,
+    pruning: Pruning,
     /// Couriers write to one end to wake the worker, which waits on the other.
     pipe: (Arc<UnixStream>, UnixStream),
 }
@@ -44,39 +48,24 @@ fn pipe() -> std::io::Result<(Arc<UnixStream>, UnixStream)> {
     Ok((Arc::new(writer), reader))
 }
 
-fn lanes(cursors: impl IntoIterator<Item = Cursor>) -> Vec<Lane> {
-    cursors.into_iter().filter_map(|cursor| Some(Lane::new(Backend::find(&cursor.backend)?, cursor))).collect()
-}
-
-fn record_of(lane: &Lane) -> Record {
-    serde_json::from_str(&lane.cursor.destination).unwrap_or_default()
-}
-
-fn recorded_config(lane: &Lane, settings: &Settings, chain: &str) -> Result<Config, String> {
-    let then = settings.as_recorded(chain, &record_of(lane)).filter(|_| !lane.cursor.destination.is_empty());
-    then.ok_or(String::new())?.config(lane.backend)
+fn out_of_resources(attempt: &str, cause: &std::io::Error) -> ! {
+    error!(ERRCODE_INSUFFICIENT_RESOURCES, "could not {attempt}: {cause}").raise()
 }
 
 impl Delivery {
     /// In a transaction that holds the chain's lock.
     pub fn load(tables: &Tables, head: &Head) -> Self {
         let stored = Cursors::load(tables);
-        let pipe = pipe().unwrap_or_else(|cause| {
-            Error::new(Code::ERRCODE_INSUFFICIENT_RESOURCES, format!("could not make a socket: {cause}")).raise()
-        });
-        let (lanes, committed) = (lanes(stored.iter().cloned()), VecDeque::new());
-        let (release, withheld) = (Release::load(head.seq), Vec::new());
         Self {
-            lanes,
+            lanes: Lanes::new(stored.iter()),
             must_follow: true,
             sealer_error: None,
             tables: *tables,
             stored,
             durable: 0,
-            committed,
-            release,
-            withheld,
-            pipe,
+            committed: VecDeque::new(),
+            pruning: Pruning::load(head.seq),
+            pipe: pipe().unwrap_or_else(|cause| out_of_resources("make a socket", &cause)),
         }
     }
 
@@ -84,101 +73,53 @@ impl Delivery {
         self.pipe.1.as_raw_fd()
     }
 
-    fn own_lane(&self, backend: Backend) -> Option<usize> {
-        self.lanes.iter().position(|lane| lane.backend == backend && lane.cursor.retired_at.is_none())
-    }
-
     /// In the transaction that has sealed the `replay` entry.
-    pub fn replay(&mut self, backend: Backend, from_seq: i64) {
-        if backend == Backend::File {
-            self.release.distrust_file();
+    pub fn replay(&mut self, backend: &'static Backend, from_seq: i64) {
+        if backend.assurance == Assurance::Whole {
+            // Its cursor no longer shows what it has had.
+            self.pruning.awaiting_whole.clear();
         }
-        let at = self.own_lane(backend);
-        let mut cursors: Vec<_> = at.iter().map(|&at| self.lanes[at].cursor.clone()).collect();
-        replay::apply(&mut cursors, backend, from_seq);
-        match at {
-            Some(at) => {
-                self.lanes[at].cursor = cursors.remove(0);
-                self.lanes[at].restart();
-            }
-            None => self.lanes.extend(lanes(cursors)),
-        }
+        keep_skipped(self.lanes.replay(backend, from_seq));
     }
 
-    /// While [`Self::follow`] has to wait, lets a new worker's lanes run if it would neither move nor stop them.
-    pub fn resume(&mut self, settings: &Settings, chain: &str) {
-        for lane in self.lanes.iter_mut().filter(|lane| !lane.is_configured()) {
-            let stays =
-                settings.flag(lane.backend.switch()) && settings.is_same_place(chain, lane.backend, &record_of(lane));
-            let config = match lane.is_enabled() {
-                true if stays => settings.config(lane.backend),
-                true => continue,
-                false => recorded_config(lane, settings, chain),
-            };
-            if config.is_ok() {
-                lane.configure(config);
-            }
-        }
-    }
-
-    /// Brings the lanes in line with the settings. Every entry that changed them must be sealed by `changed_at`, so that a
-    /// destination which is given up still gets the entry that says so.
+    /// Brings the lanes in line with the settings. Every entry that changed them must be sealed by `changed_at`.
     pub fn follow(&mut self, settings: &Settings, head: &Head, changed_at: i64) {
-        for lane in self.lanes.iter_mut().filter(|lane| !lane.is_configured()) {
-            lane.configure(recorded_config(lane, settings, &head.chain));
-        }
-        for backend in Backend::ALL {
-            let own = self.own_lane(backend);
-            if !settings.flag(backend.switch()) {
-                own.into_iter().for_each(|at| self.lanes[at].stop_at(changed_at));
-                continue;
-            }
-            let is_there =
-                |lane: &Lane| lane.backend == backend && settings.is_same_place(&head.chain, backend, &record_of(lane));
-            let mut lane = own.map(|at| self.lanes.remove(at)).unwrap_or_else(|| self.new_lane(backend, head));
-            if !is_there(&lane) {
-                let former = lane.retire(changed_at);
-                // Back at a destination that is still owed entries, its own cursor counts.
-                lane = self.lanes.iter().position(is_there).map_or(lane, |at| self.lanes.remove(at));
-                self.lanes.extend(Some(former).filter(Lane::can_run));
-            }
-            let cursor = &mut lane.cursor;
-            (cursor.until_seq, cursor.stopped_at, cursor.retired_at) = (None, None, None);
-            cursor.destination =
-                serde_json::to_string(&settings.record_backend(&head.chain, backend)).unwrap_or_default();
-            lane.configure(settings.config(backend));
-            self.lanes.push(lane);
-        }
-        self.must_follow = false;
-        self.settle();
-    }
-
-    fn new_lane(&self, backend: Backend, head: &Head) -> Lane {
-        let mut delivered_seq = head.seq;
-        trail::scan(&self.tables, &head.chain, (1, head.seq), &Snapshot::latest(), |oldest| {
-            delivered_seq = oldest.columns.seq - 1;
-            false
+        self.lanes.follow(settings, &head.chain, changed_at, || {
+            let mut before_oldest = head.seq;
+            entry::scan(&self.tables, &head.chain, (1, head.seq), &Snapshot::latest(), |oldest| {
+                before_oldest = oldest.columns.seq - 1;
+                false
+            });
+            before_oldest
         });
-        Lane::new(backend, Cursor { backend: backend.name().into(), delivered_seq, ..Cursor::default() })
-    }
-
-    fn settle(&mut self) {
-        self.lanes.iter_mut().for_each(Lane::settle);
-        self.lanes.retain(|lane| lane.cursor.retired_at.is_none() || lane.owes(i64::MAX));
+        self.must_follow = false;
     }
 
     /// Takes in the couriers' reports, and tells whether any entry has arrived.
     pub fn collect(&mut self) -> bool {
         while (&self.pipe.1).read(&mut [0; 256]).is_ok_and(|length| length > 0) {}
-        let arrived = self.lanes.iter_mut().fold(false, |any, lane| lane.collect(&mut self.withheld) | any);
-        self.settle();
-        arrived
+        let mut news = News::default();
+        self.lanes.0.iter_mut().for_each(|lane| lane.collect(&mut news));
+        self.lanes.settle();
+        for (name, error) in news.failures {
+            error!(ERRCODE_IO_ERROR, "audit could not deliver to backend \"{name}\": {error}")
+                .detail("The entries wait in the database.")
+                .warn();
+        }
+        for (name, seq) in news.first_withheld {
+            error!(ERRCODE_WARNING, "audit sent entry {seq} to backend \"{name}\" without its values")
+                .detail("The endpoint refused it whole. No other such entry is named for a minute.")
+                .hint(format!("Once the endpoint takes it, call audit_replay('{name}', {seq})."))
+                .warn();
+        }
+        self.pruning.withheld.extend(news.withheld);
+        news.has_delivered
     }
 
     /// Notes that the transaction which this process has just committed made `head`, or came after the one that did.
     pub fn sealed(&mut self, head: &Head, has_transient: bool) {
         if has_transient {
-            self.release.last_transient = head.seq;
+            self.pruning.last_transient = head.seq;
         }
         // While a standby is away, a few marks are as good as many.
         self.committed.truncate(100);
@@ -187,7 +128,7 @@ impl Delivery {
 
     /// Feeds the couriers. Returns whether some lane is waiting for a synchronous standby.
     pub fn feed(&mut self, head: &Head) -> bool {
-        let is_wanted = |lanes: &[Lane], seq| lanes.iter().any(|lane| lane.wants(seq).is_some());
+        let is_wanted = |lanes: &Lanes, seq| lanes.0.iter().any(|lane| lane.wants(seq).is_some());
         if !is_wanted(&self.lanes, head.seq) {
             return false;
         }
@@ -204,37 +145,45 @@ impl Delivery {
             let writer = self.pipe.0.clone();
             // If the socket is full, the worker has been woken already.
             let wake = move || _ = (&*writer).write(&[0]);
-            transaction::run(|| {
-                self.lanes.iter_mut().for_each(|lane| lane.feed(&self.tables, &head.chain, self.durable, &wake))
-            });
+            let start = |config: &Config, from| background::without_signals(|| config.start(from, wake.clone()));
+            let read = |range| {
+                let mut batch = Batch::default();
+                entry::scan(&self.tables, &head.chain, range, &Snapshot::latest(), |stored| {
+                    batch.push(stored.columns.seq, stored.hash(), |out| stored.write_line::<Database>(out));
+                    batch.bytes() < BATCH_BYTES
+                });
+                batch
+            };
+            let outcome =
+                transaction::run(|| self.lanes.0.iter_mut().try_for_each(|it| it.feed(self.durable, read, start)));
+            outcome.unwrap_or_else(|cause| out_of_resources("start a thread", &cause));
         }
         self.durable < head.seq
     }
 
     fn cursors(&self) -> Vec<Cursor> {
-        let errors: Vec<_> = self.sealer_error.iter().cloned().chain(self.release.obstacle(&self.lanes)).collect();
-        let sealer = (!errors.is_empty()).then(|| errors.join("; ")).map(|error| Cursor {
-            backend: SEALER.into(),
-            last_error: Some(error),
-            ..Cursor::default()
-        });
-        self.lanes.iter().map(|lane| lane.cursor.clone()).chain(sealer).collect()
+        let stuck = self.lanes.stuck(self.pruning.last_transient);
+        let stuck =
+            stuck.map(|it| format!("entries stay in the database until backend \"{}\" has had them", it.name()));
+        let errors: Vec<_> = self.sealer_error.iter().cloned().chain(stuck).collect();
+        let sealer = (!errors.is_empty()).then(|| Cursor::of_sealer(errors.join("; ")));
+        self.lanes.0.iter().map(|lane| lane.cursor.clone()).chain(sealer).collect()
     }
 
-    /// The last entry that may leave the database. None may while a backend that is on could be without its lane.
-    fn releasable(&self) -> Option<i64> {
-        self.release.bound(&self.lanes).filter(|_| !self.must_follow)
+    /// The last entry that may be pruned. None may while a backend that is on could be without its lane.
+    fn prunable(&self) -> Option<i64> {
+        self.pruning.bound(&self.lanes).filter(|_| !self.must_follow)
     }
 
     pub fn has_unstored(&self) -> bool {
-        !self.stored.are(&self.cursors()) || self.releasable().is_some()
+        !self.stored.are(&self.cursors()) || self.prunable().is_some()
     }
 
-    /// Stores the cursors, and removes what was sealed with `backend_db` off and is now safe elsewhere.
+    /// Stores the cursors, and prunes.
     pub fn store(&mut self) {
-        self.release.keep_withheld(&self.lanes, std::mem::take(&mut self.withheld));
-        if let Some(bound) = self.releasable() {
-            self.release.remove_up_to(bound);
+        self.pruning.keep_withheld(&self.lanes);
+        if let Some(bound) = self.prunable() {
+            self.pruning.prune_up_to(bound);
         }
         self.stored.store(&self.tables, self.cursors());
     }

@@ -3,12 +3,13 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 
+use crate::permit;
 use crate::pg::ddl::Conversion;
-use crate::pg::{Local, Oid, transaction};
+use crate::pg::{Local, Oid, catalog, process, transaction};
 
 /// What a command may do to the extension's own objects.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Leave {
+pub enum Allowed {
     #[default]
     Nothing,
     /// Move, reindex or tune them.
@@ -30,7 +31,7 @@ pub struct Command {
     pub subtransaction: u32,
     pub tag: &'static str,
     pub ours: Ours,
-    pub leave: Leave,
+    pub allowed: Allowed,
     /// The table that `ALTER TABLE` names.
     pub target: Option<Oid>,
     /// The table whose triggers a dump switches off or on, round its rows.
@@ -88,4 +89,12 @@ pub fn depth() -> usize {
 /// Visits the innermost command. `visit` must not call the server, which could come back here.
 pub fn current<T>(visit: impl FnOnce(&mut Command) -> T) -> Option<T> {
     OPEN.with_borrow_mut(|open| open.last_mut().map(visit))
+}
+
+/// The extension, if it is in this database and its guards apply to what is running.
+pub fn extension() -> Option<Oid> {
+    if process::is_upgrading() || permit::is_held() {
+        return None;
+    }
+    catalog::extension(c"audit").filter(|&extension| process::installing() != Some(extension))
 }

@@ -3,40 +3,40 @@
 use std::cell::Cell;
 use std::collections::HashSet;
 
+use audit_store::lifecycle::Presence;
 use pgrx::pg_sys;
 
-use super::command::{self, Command, Leave, Ours};
-use super::{members, restoring};
+use super::command::{self, Allowed, Command, Ours};
+use super::members;
+use crate::lifecycle::{restore, variable};
 use crate::permit;
-use crate::pg::call::sql_function;
 use crate::pg::ddl::{self, Ddl};
-use crate::pg::text::c_bytes;
-use crate::pg::transaction::Snapshot;
-use crate::pg::{Local, Oid, catalog, object, process, spi, transaction};
+use crate::pg::{
+    Call, Datum, Local, Oid, Snapshot, c_bytes, catalog, database, object, process, sql_functions, transaction,
+};
 use crate::settings;
-use crate::trail::head::Head;
-use crate::trail::{Presence, Tables, restore};
+use crate::store::{Tables, head};
 
-sql_function! {
-    /// The function of all three event triggers.
-    fn audit_on_ddl(call) {
-        let event = call.event_trigger();
-        // SAFETY: the server names the event, and passes the statement's tree.
-        match unsafe { c_bytes(event.event) } {
-            b"ddl_command_start" => {
-                // SAFETY: as above.
-                start(event.parsetree, ddl::tag_name(event.tag), unsafe { Ddl::of(event.parsetree) });
-            }
-            b"table_rewrite" => note_rewrite(),
-            _ => command::close(event.parsetree as usize).into_iter().for_each(finish),
+sql_functions!(audit_on_ddl, audit_install);
+
+/// The function of all three event triggers.
+fn audit_on_ddl(call: &Call) -> Option<Datum> {
+    let event = call.event_trigger();
+    // SAFETY: the server names the event, and passes the statement's tree.
+    match unsafe { c_bytes(event.event) } {
+        b"ddl_command_start" => {
+            // SAFETY: as above.
+            start(event.parsetree, ddl::tag_name(event.tag), unsafe { Ddl::of(event.parsetree) });
         }
-        None
+        b"table_rewrite" => note_rewrite(),
+        _ => command::close(event.parsetree as usize).into_iter().for_each(finish),
     }
+    None
 }
 
 /// Opens a command, unless the guards do not apply.
 pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> bool {
-    let (Some(extension), Some(schema)) = (super::extension(), catalog::schema(c"audit")) else { return false };
+    let (Some(extension), Some(schema)) = (command::extension(), catalog::schema(c"audit")) else { return false };
     let mut command = Command {
         identity: tree as usize,
         subtransaction: transaction::subtransaction(),
@@ -54,7 +54,7 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
             } else if !only_storage {
                 members::refuse_change(pg_sys::RelationRelationId, table);
             }
-            command.leave = Leave::Maintain;
+            command.allowed = Allowed::Maintain;
         }
         Ddl::AlterTable { table, .. } if object::is_temporary(object::schema_of(table)) => command.has_temporary = true,
         Ddl::AlterTable { table, detaches_concurrently, ref mut conversions, .. } => {
@@ -62,10 +62,10 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
             command.touched.insert(table);
             (command.is_detaching, command.conversions) = (detaches_concurrently, std::mem::take(conversions));
         }
-        Ddl::Maintenance => command.leave = Leave::Maintain,
+        Ddl::Maintenance => command.allowed = Allowed::Maintain,
         Ddl::DropExtensions(ref names) if names.iter().any(|name| name == b"audit") => {
             members::prepare_drop();
-            command.leave = Leave::Drop;
+            command.allowed = Allowed::Drop;
         }
         Ddl::ChangeMembers(ref name) if name == b"audit" => {
             members::refuse_change(pg_sys::ExtensionRelationId, extension)
@@ -113,7 +113,7 @@ static MAY_HAVE_TIED: Local<Cell<bool>> = Local(Cell::new(false));
 pub fn before_commit() {
     follow_detach();
     // Another transaction may have committed the other half of a tie since.
-    if MAY_HAVE_TIED.take() && super::extension().is_some() && catalog::outdated_version().is_none() {
+    if MAY_HAVE_TIED.take() && command::extension().is_some() && database::outdated_version().is_none() {
         follow("SELECT audit.refuse_temporary_ties('{}')", &[]);
     }
 }
@@ -126,7 +126,7 @@ pub fn transaction_ended() {
 fn follow_detach() {
     let begun = command::current(|command| std::mem::take(&mut command.is_detaching).then(|| command.clone()));
     if let Some(begun) = begun.flatten() {
-        let head = Head::load(&Tables::get(), &Snapshot::latest(), None);
+        let head = head::load(&Tables::get(), &Snapshot::latest());
         finish(begun);
         command::current(|command| command.detached_after = head.map(|head| head.seq));
     }
@@ -134,14 +134,14 @@ fn follow_detach() {
 
 pub fn finish(command: Command) {
     if let Some(table) = command.switched {
-        permit::hold(|| spi::query("SELECT audit.keep_triggers($1::oid)", &[&number(table)]));
+        permit::query("SELECT audit.keep_triggers($1::oid)", &[&number(table)]);
     }
     // Any other command may have made a lasting object depend on a temporary one.
     let may_depend = !command.has_temporary && !command.tag.starts_with("DROP") && !command.tag.starts_with("DISCARD");
     if command.touched.is_empty() && !may_depend {
         return;
     }
-    if restoring::is_expected() {
+    if variable::is_expected() {
         return follow("SELECT audit.await_restore()", &[]);
     }
     let Some(tables) = Tables::find() else { return };
@@ -171,7 +171,7 @@ pub fn finish(command: Command) {
 /// Runs our SQL, unless a restore is loading the rules, which then brings their triggers too.
 fn follow(query: &str, arguments: &[&str]) {
     if Tables::find().is_some_and(|tables| !restore::is_under_way(&tables)) {
-        permit::hold(|| spi::query(query, arguments));
+        permit::query(query, arguments);
     }
 }
 
@@ -179,15 +179,13 @@ fn number(oid: Oid) -> String {
     oid.to_u32().to_string()
 }
 
-sql_function! {
-    /// The last step of the install and upgrade scripts. No event trigger fires for the command that makes the first one.
-    fn audit_install(_) {
-        if process::installing().is_some() {
-            permit::hold(|| spi::query("SELECT audit.put_up_guards()", &[]));
-            follow("SELECT audit.rebase()", &[]);
-            let step = if restoring::is_expected() { "await_restore" } else { "apply_mandatory" };
-            follow(&format!("SELECT audit.{step}()"), &[]);
-        }
-        None
+/// The last step of the install and upgrade scripts. No event trigger fires for the command that makes the first one.
+fn audit_install(_: &Call) -> Option<Datum> {
+    if process::installing().is_some() {
+        permit::query("SELECT audit.put_up_guards()", &[]);
+        follow("SELECT audit.rebase()", &[]);
+        let step = if variable::is_expected() { "await_restore" } else { "apply_mandatory" };
+        follow(&format!("SELECT audit.{step}()"), &[]);
     }
+    None
 }

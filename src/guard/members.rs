@@ -1,26 +1,29 @@
 //! Watches each object that DDL touches. The extension's own are refused; users' are noted for the command's end.
 
+use audit_store::lifecycle::Presence;
 use pgrx::pg_sys::{self, EventTriggerRelationId, NamespaceRelationId, RelationRelationId};
 
-use super::command::{self, Leave, Ours};
-use super::refuse;
+use super::command::{self, Allowed, Ours};
+use super::refusal::refuse;
 use crate::permit;
 use crate::pg::object::{self, Access, Moment, Verb};
-use crate::pg::{Oid, catalog, process, spi, types};
+use crate::pg::{Oid, catalog, process, types};
 use crate::settings;
-use crate::trail::{Presence, Tables};
+use crate::store::Tables;
 
 pub fn observe(access: &Access) {
-    let command = command::current(|command| (command.ours, command.leave));
+    let command = command::current(|command| (command.ours, command.allowed));
     match command {
         // The extension's event triggers go with it, so the command will have no end.
-        Some((ours, Leave::Drop)) if (access.class, access.object) == (pg_sys::ExtensionRelationId, ours.extension) => {
+        Some((ours, Allowed::Drop))
+            if (access.class, access.object) == (pg_sys::ExtensionRelationId, ours.extension) =>
+        {
             command::close_above(0);
         }
-        Some((_, Leave::Drop)) => {}
+        Some((_, Allowed::Drop)) => {}
         // Commands on event triggers fire none, so they come with no command open.
         _ if access.class == EventTriggerRelationId => check_event_trigger(access),
-        Some((ours, Leave::Nothing)) if !permit::is_held() && process::installing() != Some(ours.extension) => {
+        Some((ours, Allowed::Nothing)) if !permit::is_held() && process::installing() != Some(ours.extension) => {
             check(access, ours)
         }
         _ => {}
@@ -29,7 +32,7 @@ pub fn observe(access: &Access) {
 
 fn check_event_trigger(access: &Access) {
     // REASSIGN OWNED alters it too, and does no harm.
-    if super::extension().is_some_and(|ours| catalog::extension_of(access.class, access.object) == Some(ours))
+    if command::extension().is_some_and(|ours| catalog::extension_of(access.class, access.object) == Some(ours))
         && access.firing(Moment::Before) != access.firing(Moment::After)
     {
         refuse_change(access.class, access.object);
@@ -140,7 +143,7 @@ pub fn prepare_drop() {
     if Tables::find().is_none_or(|tables| tables.presence() == Presence::Absent) {
         return;
     }
-    let ask = |question| permit::hold(|| spi::query(question, &[])).as_deref() == Some("t");
+    let ask = |question| permit::query(question, &[]).as_deref() == Some("t");
     if !settings::load().flag("allow_drop") || ask("SELECT audit.is_changing_settings()") {
         refuse(
             "That would destroy the trail, so it must be recorded first.",

@@ -9,21 +9,18 @@
 mod command;
 mod events;
 mod members;
-mod restoring;
-mod support;
+pub mod refusal;
 mod system;
 mod tables;
 
 use crate::pg::ddl::{self, Ddl};
 use crate::pg::hook::Statement;
-use crate::pg::{self, Code, Error, catalog, compat, process};
-use crate::{permit, worker};
+use crate::pg::{self, compat, process};
 
 pub use self::members::observe;
 
 pub fn init() {
     command::init();
-    restoring::init();
     pg::transaction::before_commit(events::before_commit);
     pg::transaction::on_end(|_| events::transaction_ended());
 }
@@ -53,7 +50,7 @@ pub fn before_utility(statement: &Statement) -> Watch {
     } else if compat::event_triggers_are_off() {
         tag = ddl::event_tag(statement);
     }
-    if tag.is_some() && extension().is_some() {
+    if tag.is_some() && command::extension().is_some() {
         refuse_unwatched();
     }
     watch
@@ -69,32 +66,9 @@ pub fn after_utility(watch: Watch) {
 }
 
 fn refuse_unwatched() -> ! {
-    refuse(
+    refusal::refuse(
         "cannot run DDL while event triggers are off",
         "The audit extension follows DDL with event triggers.",
         "Set event_triggers to on. To get past a broken event trigger, use ALTER EVENT TRIGGER to disable it.",
     )
-}
-
-/// The extension, if it is in this database and its guards apply to what is running.
-fn extension() -> Option<pg::Oid> {
-    if process::is_upgrading() || permit::is_held() {
-        return None;
-    }
-    catalog::extension(c"audit").filter(|&extension| process::installing() != Some(extension))
-}
-
-/// Raises the error for a forbidden attempt, which becomes a `refused` entry.
-fn refuse(message: &str, detail: &str, hint: &str) -> ! {
-    refuse_with(worker::report_refusal, message, detail, hint)
-}
-
-/// The same for an attempt on the whole server.
-fn refuse_for_server(message: &str, detail: &str, hint: &str) -> ! {
-    refuse_with(worker::report_server_refusal, message, detail, hint)
-}
-
-fn refuse_with(report: fn(&str), message: &str, detail: &str, hint: &str) -> ! {
-    report(&serde_json::json!({ "error": message, "reason": detail }).to_string());
-    Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).detail(detail).hint(hint).raise()
 }

@@ -1,6 +1,6 @@
 //! `ALTER SYSTEM`, whose file outranks the config file.
 
-use super::refuse_for_server;
+use super::refusal::refuse_for_server;
 use crate::pg::conf::{self, File};
 
 const PRELOAD: &str = "shared_preload_libraries";

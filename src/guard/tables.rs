@@ -2,36 +2,38 @@
 
 use pgrx::pg_sys::{self, TRIGGER_EVENT_DELETE, TRIGGER_EVENT_INSERT, TRIGGER_EVENT_TRUNCATE, TRIGGER_EVENT_UPDATE};
 
+use super::command;
+use super::refusal::refuse;
+use crate::lifecycle::restore;
 use crate::permit;
-use crate::pg::call::sql_function;
-use crate::pg::{catalog, process};
-use crate::trail::{Tables, restore};
+use crate::pg::{Call, Datum, catalog, process, sql_functions};
+use crate::store::Tables;
 
-sql_function! {
-    /// Fires before each statement, and in replica mode before each row.
-    fn audit_protect(call) {
-        let trigger = call.trigger();
-        let operation = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
-        // A subscriber keeps its own trail, so it drops the rows that it is sent of the publisher's.
-        let replicated = process::is_subscriber() && !permit::is_held() && operation != TRIGGER_EVENT_TRUNCATE;
-        let mut row = std::ptr::null_mut();
-        if trigger.tg_event & pg_sys::TRIGGER_EVENT_ROW == 0 {
-            if !replicated && super::extension().is_some() {
-                // SAFETY: a trigger's table is open.
-                check_statement(unsafe { (*trigger.tg_relation).rd_id }, operation);
-            }
-        } else if !replicated {
-            row = if operation == TRIGGER_EVENT_UPDATE { trigger.tg_newtuple } else { trigger.tg_trigtuple };
+sql_functions!(audit_protect);
+
+/// Fires before each statement, and in replica mode before each row.
+fn audit_protect(call: &Call) -> Option<Datum> {
+    let trigger = call.trigger();
+    let operation = trigger.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
+    // A subscriber keeps its own trail, so it drops the rows that it is sent of the publisher's.
+    let replicated = process::is_subscriber() && !permit::is_held() && operation != TRIGGER_EVENT_TRUNCATE;
+    let mut row = std::ptr::null_mut();
+    if trigger.tg_event & pg_sys::TRIGGER_EVENT_ROW == 0 {
+        if !replicated && command::extension().is_some() {
+            // SAFETY: a trigger's table is open.
+            check_statement(unsafe { (*trigger.tg_relation).rd_id }, operation);
         }
-        Some(row.into())
+    } else if !replicated {
+        row = if operation == TRIGGER_EVENT_UPDATE { trigger.tg_newtuple } else { trigger.tg_trigtuple };
     }
+    Some(row.into())
 }
 
 fn check_statement(table: pg_sys::Oid, operation: u32) {
     let (verb, hint) = match operation {
         TRIGGER_EVENT_INSERT if restore::may_join() => {
             // A connection may remember that a table has no rule.
-            if table == Tables::get().rule {
+            if [Some(Tables::get().rule), Tables::get().rule_options].contains(&Some(table)) {
                 catalog::invalidate_all();
             }
             return restore::join();
@@ -44,7 +46,7 @@ fn check_statement(table: pg_sys::Oid, operation: u32) {
         TRIGGER_EVENT_DELETE => ("delete from", "Use the extension's functions, such as audit_purge."),
         _ => ("truncate", "Use the extension's functions, such as audit_purge."),
     };
-    super::refuse(
+    refuse(
         &format!("cannot {verb} table \"{}\"", catalog::display_name(table)),
         "Nobody edits the audit trail by hand.",
         hint,

@@ -2,10 +2,11 @@
 
 use std::ffi::c_void;
 
+use audit_store::lifecycle::Presence;
 use pgrx::pg_sys::{self, GucContext, GucSource};
 
 use crate::pg::{boundary, guc, process};
-use crate::trail::{Presence, Tables};
+use crate::store::Tables;
 
 static mut RESTORING: bool = false;
 

@@ -5,8 +5,7 @@ use std::mem::MaybeUninit;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::transaction::Scratch;
-use super::{Finally, compat, guc, process};
+use super::{Finally, Scratch, compat, guc, process};
 
 // Declared without pgrx's wrapper, which must not run in a signal handler.
 unsafe extern "C-unwind" {

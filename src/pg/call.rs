@@ -3,26 +3,23 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::varlena::Detoasted;
-use super::{Code, Error, catalog, text};
+use super::{Detoasted, catalog, error, text};
 
-/// Defines a function for `LANGUAGE c`, under the symbol of its name. `None` is SQL's NULL.
-macro_rules! sql_function {
-    ($(#[$doc:meta])* fn $name:ident($call:pat_param) $body:block) => {
-        $(#[$doc])*
-        #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> $crate::pg::Datum {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
-            extern "C" fn version() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-            fn body($call: &$crate::pg::call::Call) -> Option<$crate::pg::Datum> $body
+/// Exports each `fn(&Call) -> Option<Datum>` for `LANGUAGE c`, under the symbol of its name. `None` is SQL's NULL.
+macro_rules! sql_functions {
+    ($($name:ident),*) => {$(const _: () = {
+        #[unsafe(export_name = stringify!($name))]
+        unsafe extern "C-unwind" fn entry(info: pgrx::pg_sys::FunctionCallInfo) -> $crate::pg::Datum {
             // SAFETY: the server passes the call that it is making.
-            $crate::pg::boundary(|| unsafe { $crate::pg::call::Call::run(info, body) })
+            $crate::pg::boundary(|| unsafe { $crate::pg::call::Call::run(info, $name) })
         }
-    };
+        #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+        extern "C" fn version() -> &'static pgrx::pg_sys::Pg_finfo_record {
+            &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+        }
+    };)*};
 }
-pub(crate) use sql_function;
+pub(crate) use sql_functions;
 
 pub struct Call(pg_sys::FunctionCallInfo);
 
@@ -86,7 +83,7 @@ impl Call {
     pub fn bytes(&self, index: usize) -> Option<Vec<u8>> {
         let argument = self.typed(index)?;
         if catalog::type_layout(argument.type_id).length != -1 {
-            Error::new(Code::ERRCODE_DATATYPE_MISMATCH, format!("argument {} must be text", index + 1)).raise();
+            error!(ERRCODE_DATATYPE_MISMATCH, "argument {} must be text", index + 1).raise();
         }
         // SAFETY: its type is a varlena.
         Some(unsafe { Detoasted::packed(argument.datum) }.bytes().to_vec())
@@ -94,6 +91,18 @@ impl Call {
 
     pub fn string(&self, index: usize) -> Option<String> {
         self.bytes(index).map(|bytes| text::to_utf8(&bytes).into_owned())
+    }
+
+    /// A `json` or `jsonb` argument, with its text as [`text::to_lossless`] gives it.
+    pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Option<T> {
+        let Typed { datum, type_id } = self.typed(index)?;
+        // SAFETY: the function is that of the argument's type.
+        let json = unsafe { super::output::text(catalog::output_function(type_id), datum, text::to_lossless) };
+        Some(serde_json::from_str(&json).unwrap_or_else(|_| {
+            error!(ERRCODE_DATA_CORRUPTED, "a stored rule or entry lacks the form that it should have")
+                .hint("Check the trail with audit_verify().")
+                .raise()
+        }))
     }
 
     /// An `interval` argument in microseconds, with a month as 30 days.
@@ -110,8 +119,7 @@ impl Call {
         let context =
             unsafe { (*self.0).context.as_ref().filter(|node| node.type_ == tag).map(|_| &*(*self.0).context.cast()) };
         context.unwrap_or_else(|| {
-            Error::new(Code::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, "this function must be called as a trigger")
-                .raise()
+            error!(ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, "this function must be called as a trigger").raise()
         })
     }
 

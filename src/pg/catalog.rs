@@ -4,7 +4,11 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
-use super::text::{self, c_bytes, take_c_string};
+use super::{c_bytes, take_c_string, text, wrappers};
+
+unsafe extern "C-unwind" {
+    fn get_primary_key_attnos(table: Oid, deferrable_too: bool, constraint: *mut Oid) -> *mut pg_sys::Bitmapset;
+}
 
 /// The OID, unless it is the invalid one.
 pub fn valid(oid: Oid) -> Option<Oid> {
@@ -31,42 +35,38 @@ pub unsafe fn cached<R, T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl
     }
 }
 
-/// The version of our extension's objects in this database, if it is not the library's.
-pub fn outdated_version() -> Option<String> {
-    const VERSION: usize = 5;
-    let (ours, mut version) = (extension(c"audit")?, None);
-    super::table::Table::read(pg_sys::ExtensionRelationId).scan(None, |row| {
-        if row.int(0).map(|oid| oid as u32) == Some(ours.to_u32()) {
-            version = row.string(VERSION);
-        }
-    });
-    version.filter(|version| version != env!("CARGO_PKG_VERSION"))
-}
-
-pub fn extension(name: &CStr) -> Option<Oid> {
-    // SAFETY: `name` is a C string.
-    valid(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })
-}
-
-/// The extension that an object belongs to.
-pub fn extension_of(class: Oid, object: Oid) -> Option<Oid> {
-    // SAFETY: a look-up by value.
-    valid(unsafe { pg_sys::getExtensionOfObject(class, object) })
-}
-
-pub fn schema(name: &CStr) -> Option<Oid> {
-    // SAFETY: `name` is a C string.
-    valid(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) })
-}
-
-pub fn relation(schema: Oid, name: &CStr) -> Option<Oid> {
-    // SAFETY: `name` is a C string.
-    valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
-}
-
-pub fn database(name: &CStr) -> Option<Oid> {
-    // SAFETY: `name` is a C string.
-    valid(unsafe { pg_sys::get_database_oid(name.as_ptr(), true) })
+wrappers! {
+    extension(name: &CStr) -> Option<Oid> = valid(pg_sys::get_extension_oid(name.as_ptr(), true));
+    /// The extension that an object belongs to.
+    extension_of(class: Oid, object: Oid) -> Option<Oid> = valid(pg_sys::getExtensionOfObject(class, object));
+    schema(name: &CStr) -> Option<Oid> = valid(pg_sys::get_namespace_oid(name.as_ptr(), true));
+    relation(schema: Oid, name: &CStr) -> Option<Oid> = valid(pg_sys::get_relname_relid(name.as_ptr(), schema));
+    database(name: &CStr) -> Option<Oid> = valid(pg_sys::get_database_oid(name.as_ptr(), true));
+    /// Makes every connection forget what it knows of any relation, once this transaction commits.
+    invalidate_all() = pg_sys::CacheInvalidateRelcacheAll();
+    function_name(function: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_func_name(function));
+    column_name(table: Oid, number: i16) -> Option<Vec<u8>> = take_c_string(pg_sys::get_attname(table, number, true));
+    /// A role's name, or its number if it has just been dropped.
+    role_name(role: Oid) -> Vec<u8> =
+        take_c_string(pg_sys::GetUserNameFromId(role, true)).unwrap_or_else(|| role.to_u32().to_string().into());
+    database_name(database: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_database_name(database));
+    is_superuser(role: Oid) -> bool = pg_sys::superuser_arg(role);
+    /// A superuser has everyone's.
+    has_privileges_of(role: Oid, other: Oid) -> bool = pg_sys::has_privs_of_role(role, other);
+    /// The same for the role of this name.
+    has_role(role: Oid, name: &CStr) -> bool = has_privileges_of(role, pg_sys::get_role_oid(name.as_ptr(), true));
+    /// As in `relkind`, or 0 for a relation that is gone.
+    relation_kind(relation: Oid) -> u8 = pg_sys::get_rel_relkind(relation) as u8;
+    is_partition(relation: Oid) -> bool = pg_sys::get_rel_relispartition(relation);
+    /// The type beneath any domains.
+    base_type(type_id: Oid) -> Oid = pg_sys::getBaseType(type_id);
+    element_type(type_id: Oid) -> Option<Oid> = valid(pg_sys::get_element_type(type_id));
+    is_varlena(type_id: Oid) -> bool = pg_sys::get_typlen(type_id) == -1;
+    is_row_type(type_id: Oid) -> bool = pg_sys::type_is_rowtype(type_id);
+    /// The relation whose row type this is.
+    table_of_type(type_id: Oid) -> Option<Oid> = valid(pg_sys::get_typ_typrelid(type_id));
+    /// Makes every process drop what it has cached about a relation, when this transaction commits.
+    invalidate(relation: Oid) = pg_sys::CacheInvalidateRelcacheByRelid(relation);
 }
 
 /// A relation's schema and name, unquoted and in UTF-8.
@@ -77,12 +77,6 @@ pub fn name_parts(relation: Oid) -> Option<[String; 2]> {
         let read = |part: *mut std::ffi::c_char| super::text::to_utf8(c_bytes(part)).into_owned();
         parts.iter().all(|part| !part.is_null()).then(|| parts.map(read))
     }
-}
-
-/// Makes every connection forget what it knows of any relation, once this transaction commits.
-pub fn invalidate_all() {
-    // SAFETY: it needs only a transaction.
-    unsafe { pg_sys::CacheInvalidateRelcacheAll() }
 }
 
 /// A relation's name as `format('%I.%I')` gives it under default settings.
@@ -102,14 +96,13 @@ pub fn display_name(relation: Oid) -> String {
     qualified_name(relation).map_or_else(|| relation.to_u32().to_string(), |name| text::to_utf8(&name).into_owned())
 }
 
-pub fn function_name(function: Oid) -> Option<Vec<u8>> {
-    // SAFETY: the server allocates the name.
-    unsafe { take_c_string(pg_sys::get_func_name(function)) }
-}
-
-pub fn function_schema(function: Oid) -> Oid {
+/// Whether a function is in the schema `audit`, or is one of the extension's public ones.
+pub fn is_our_function(function: Oid) -> bool {
+    let is_member =
+        || extension_of(pg_sys::ProcedureRelationId, function).is_some_and(|it| Some(it) == extension(c"audit"));
     // SAFETY: a look-up by value.
-    unsafe { pg_sys::get_func_namespace(function) }
+    Some(unsafe { pg_sys::get_func_namespace(function) }) == schema(c"audit")
+        || (function_name(function).is_some_and(|name| name.starts_with(b"audit_")) && is_member())
 }
 
 /// Whether a function is one in C that the server calls to open a table or to name a type. Only a superuser can add it.
@@ -156,11 +149,6 @@ pub fn only_creator(schema: Oid, role: Oid) -> bool {
     creators.into_iter().all(|creator| creator != Oid::INVALID && has_privileges_of(creator, role))
 }
 
-pub fn column_name(table: Oid, number: i16) -> Option<Vec<u8>> {
-    // SAFETY: the server allocates the name.
-    unsafe { take_c_string(pg_sys::get_attname(table, number, true)) }
-}
-
 pub struct PrimaryKey {
     pub index: Oid,
     /// The numbers of its columns, from 1.
@@ -169,9 +157,19 @@ pub struct PrimaryKey {
     pub is_deferrable: bool,
 }
 
+/// The index of a table's primary key, deferrable or not.
+pub fn primary_key_index(table: Oid) -> Option<Oid> {
+    let mut constraint = Oid::INVALID;
+    // SAFETY: catalog look-ups by value.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| get_primary_key_attnos(table, true, &raw mut constraint));
+        valid(pg_sys::get_constraint_index(constraint))
+    }
+}
+
 /// It locks neither the table nor its indexes.
 pub fn primary_key(table: Oid) -> Option<PrimaryKey> {
-    let index = super::compat::primary_key_index(table)?;
+    let index = primary_key_index(table)?;
     // SAFETY: a row of `pg_index` starts with this struct, which ends with the numbers of its columns.
     unsafe {
         cached(SysCacheIdentifier::INDEXRELID, index, |row: &pg_sys::FormData_pg_index| PrimaryKey {
@@ -180,34 +178,6 @@ pub fn primary_key(table: Oid) -> Option<PrimaryKey> {
             is_deferrable: !row.indimmediate,
         })
     }
-}
-
-/// A role's name, or its number if it has just been dropped.
-pub fn role_name(role: Oid) -> Vec<u8> {
-    // SAFETY: the server allocates the name.
-    unsafe { take_c_string(pg_sys::GetUserNameFromId(role, true)) }.unwrap_or_else(|| role.to_u32().to_string().into())
-}
-
-pub fn database_name(database: Oid) -> Option<Vec<u8>> {
-    // SAFETY: the server allocates the name.
-    unsafe { take_c_string(pg_sys::get_database_name(database)) }
-}
-
-pub fn is_superuser(role: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::superuser_arg(role) }
-}
-
-/// A superuser has everyone's.
-pub fn has_privileges_of(role: Oid, other: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::has_privs_of_role(role, other) }
-}
-
-/// The same for the role of this name.
-pub fn has_role(role: Oid, name: &CStr) -> bool {
-    // SAFETY: `name` is a C string.
-    has_privileges_of(role, unsafe { pg_sys::get_role_oid(name.as_ptr(), true) })
 }
 
 /// Whether a query by `role` would give all of a table's rows and columns.
@@ -231,19 +201,8 @@ pub fn has_any_privilege(role: Oid, table: Oid, privileges: u32) -> bool {
     }
 }
 
-/// As in `relkind`, or 0 for a relation that is gone.
-pub fn relation_kind(relation: Oid) -> u8 {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::get_rel_relkind(relation) as u8 }
-}
-
 pub fn is_partitioned(relation: Oid) -> bool {
     relation_kind(relation) == pg_sys::RELKIND_PARTITIONED_TABLE
-}
-
-pub fn is_partition(relation: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::get_rel_relispartition(relation) }
 }
 
 /// How a type's values are stored.
@@ -258,33 +217,6 @@ pub fn type_layout(type_id: Oid) -> Layout {
     // SAFETY: the server fills in both.
     unsafe { pg_sys::get_typlenbyval(type_id, &raw mut layout.length, &raw mut layout.by_value) };
     layout
-}
-
-/// The type beneath any domains.
-pub fn base_type(type_id: Oid) -> Oid {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::getBaseType(type_id) }
-}
-
-pub fn element_type(type_id: Oid) -> Option<Oid> {
-    // SAFETY: a look-up by value.
-    valid(unsafe { pg_sys::get_element_type(type_id) })
-}
-
-pub fn is_varlena(type_id: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::get_typlen(type_id) == -1 }
-}
-
-pub fn is_row_type(type_id: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::type_is_rowtype(type_id) }
-}
-
-/// The relation whose row type this is.
-pub fn table_of_type(type_id: Oid) -> Option<Oid> {
-    // SAFETY: a look-up by value.
-    valid(unsafe { pg_sys::get_typ_typrelid(type_id) })
 }
 
 pub fn owner(relation: Oid) -> Option<Oid> {
@@ -310,12 +242,6 @@ pub fn input(type_id: Oid, modifier: i32, text: &[u8]) -> Datum {
     }
 }
 
-/// Makes every process drop what it has cached about a relation, when this transaction commits.
-pub fn invalidate(relation: Oid) {
-    // SAFETY: the server checks that the relation exists.
-    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) }
-}
-
 /// Has `callback` called with each relation that changes, or with `None` when any may have, or a schema or role has.
 /// It must not raise.
 pub fn on_invalidation(callback: fn(Option<Oid>)) {
@@ -336,26 +262,4 @@ pub fn on_invalidation(callback: fn(Option<Oid>)) {
             pg_sys::CacheRegisterSyscacheCallback(cache as i32, Some(name_changed), argument);
         }
     }
-}
-
-/// A database of this cluster.
-pub struct Database {
-    pub oid: Oid,
-    pub allows_connections: bool,
-    pub is_template: bool,
-}
-
-/// All databases but those that an interrupted `DROP DATABASE` left behind.
-pub fn databases() -> Vec<Database> {
-    const HALF_DROPPED: i32 = -2;
-    let table = super::table::Table::read(pg_sys::DatabaseRelationId);
-    let mut found = Vec::new();
-    table.scan_tuples(None, |tuple| {
-        // SAFETY: a row of `pg_database` starts with this struct.
-        let row = unsafe { &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(tuple) };
-        if row.datconnlimit != HALF_DROPPED {
-            found.push(Database { oid: row.oid, allows_connections: row.datallowconn, is_template: row.datistemplate });
-        }
-    });
-    found
 }

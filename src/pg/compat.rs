@@ -10,8 +10,6 @@ unsafe extern "C-unwind" {
     pub static mut bytea_output: c_int;
     fn Async_Notify(channel: *const c_char, payload: *const c_char);
     fn datum_image_eq(a: Datum, b: Datum, by_value: bool, length: c_int) -> bool;
-    fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
-    fn get_primary_key_attnos(table: Oid, deferrable_too: bool, constraint: *mut Oid) -> *mut pg_sys::Bitmapset;
     fn find_all_inheritors(relation: Oid, lock: c_int, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
     #[cfg(feature = "pg15")]
     fn pg_database_ownercheck(database: Oid, role: Oid) -> bool;
@@ -30,11 +28,6 @@ pub unsafe fn same_image(a: Datum, b: Datum) -> bool {
     unsafe { guarded(|| datum_image_eq(a, b, false, -1)) }
 }
 
-pub fn builtin_conversion(from: c_int, to: c_int) -> Oid {
-    // SAFETY: a catalog look-up by value.
-    unsafe { guarded(|| FindDefaultConversion(pg_sys::PG_CATALOG_NAMESPACE.into(), from, to)) }
-}
-
 /// The cells of a server list.
 ///
 /// # Safety
@@ -42,16 +35,6 @@ pub fn builtin_conversion(from: c_int, to: c_int) -> Oid {
 pub unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
     // SAFETY: the caller's promise.
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
-}
-
-/// The index of a table's primary key, deferrable or not.
-pub fn primary_key_index(table: Oid) -> Option<Oid> {
-    let mut constraint = Oid::INVALID;
-    // SAFETY: catalog look-ups by value.
-    unsafe {
-        guarded(|| get_primary_key_attnos(table, true, &raw mut constraint));
-        super::catalog::valid(pg_sys::get_constraint_index(constraint))
-    }
 }
 
 /// The records of all configuration variables.

@@ -6,7 +6,7 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys;
 
 use super::compat::cells;
-use super::text::{c_bytes, palloc_c_string};
+use super::{c_bytes, palloc_c_string};
 
 #[derive(Clone, Copy)]
 pub enum File {

@@ -6,8 +6,7 @@ use audit_entry::key::KeyType;
 use pgrx::pg_sys::{self, AlterTableType, CommandTag, NodeTag, Oid, VariableSetKind};
 
 use super::compat::cells;
-use super::text::{self, c_bytes};
-use super::{Datum, catalog, types};
+use super::{Datum, c_bytes, catalog, text, types};
 
 pub enum Ddl {
     AlterTable {

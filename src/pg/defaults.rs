@@ -6,10 +6,7 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys::{self, GucSource, Oid, config_generic, config_type};
 
 use super::conf::{self, File};
-use super::table::Table;
-use super::text::c_bytes;
-use super::transaction::Scratch;
-use super::{Local, compat, guc, process};
+use super::{Local, Scratch, Table, c_bytes, compat, guc, output, process};
 
 /// `pg_db_role_setting`, which pgrx does not name.
 const ROLE_SETTINGS: Oid = Oid::from_u32(2964);
@@ -131,4 +128,12 @@ fn in_config_file(name: &CStr) -> Option<Vec<u8>> {
     let _scratch = Scratch::enter();
     let mut lines = [File::Main, File::Auto].into_iter().flat_map(conf::read);
     lines.rfind(|line| line.0.as_bytes() == name.to_bytes()).map(|line| line.1)
+}
+
+/// Runs `body` under the default styles, and the settings that the names of objects and amounts of money depend on.
+pub fn for_output<T>(search_path: &CStr, body: impl FnOnce() -> T) -> T {
+    // A stored amount has no unit but that of the database's locale.
+    let money = configured(c"lc_monetary", None);
+    let settings = [(c"search_path", search_path), (c"lc_monetary", &money), (c"standard_conforming_strings", c"on")];
+    guc::with(&settings, || output::with_default_styles(body))
 }

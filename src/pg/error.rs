@@ -26,6 +26,12 @@ unsafe extern "C-unwind" {
     fn ThrowErrorData(data: *mut pg_sys::ErrorData);
 }
 
+/// An [`Error`] with the SQLSTATE of that name, and a message as for `format!`.
+macro_rules! error {
+    ($code:ident, $($message:tt)+) => { $crate::pg::Error::new($crate::pg::Code::$code, format!($($message)+)) };
+}
+pub(crate) use error;
+
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code, message: message.into(), detail: None, hint: None }
@@ -83,6 +89,21 @@ struct OnStack;
 /// # Safety
 /// `call` must only call server functions that pgrx has not wrapped, and own nothing that needs dropping.
 pub unsafe fn intact<T>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller's promise.
+    unsafe { attempt(call) }.unwrap_or_else(|| unwind_stacked())
+}
+
+/// Unwinds for the error that is on the server's stack.
+pub(super) fn unwind_stacked() -> ! {
+    resume_unwind(Box::new(OnStack))
+}
+
+/// Gives `None` if `call` raises an error, which then stays on the server's stack.
+///
+/// # Safety
+/// As for [`intact`].
+#[inline]
+pub(super) unsafe fn attempt<T>(call: impl FnOnce() -> T) -> Option<T> {
     let mut result = None;
     // SAFETY: this is `PG_TRY`, and the caller's promise makes it sound to jump over `call`.
     unsafe {
@@ -95,10 +116,9 @@ pub unsafe fn intact<T>(call: impl FnOnce() -> T) -> T {
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (outer.0, outer.1);
         if jumped != 0 {
             pg_sys::CurrentMemoryContext = outer.2;
-            resume_unwind(Box::new(OnStack));
         }
     }
-    result.expect("the call returned")
+    result
 }
 
 /// Keeps a server error, which unwinds as a panic, from being printed as one. A real panic's text may quote row

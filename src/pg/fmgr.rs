@@ -5,11 +5,12 @@
 //!
 //! Other people's code is called from frames that hold nothing to drop, so that its errors can jump over them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 
 use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
 
-use super::{Local, boundary};
+use super::{Local, boundary, catalog, context};
 
 pub trait AroundCalls {
     /// Asked when a function is looked up, and again at each call. One that is wanted is not inlined.
@@ -29,6 +30,16 @@ static mut NEXT_AROUND: pg_sys::fmgr_hook_type = None;
 
 /// The function in whose place `intercept` stands.
 static DISPLACED: Local<Cell<pg_sys::PGFunction>> = Local(Cell::new(None));
+
+/// Whether each function that has started is the extension's. No catalog may be read once one has failed.
+static IS_OURS: Local<RefCell<BTreeMap<u32, bool>>> = Local(RefCell::new(BTreeMap::new()));
+
+fn note_whose(function: Oid) {
+    if !IS_OURS.with_borrow(|known| known.contains_key(&function.to_u32())) {
+        let is_ours = catalog::is_our_function(function);
+        IS_OURS.with_borrow_mut(|known| known.insert(function.to_u32(), is_ours));
+    }
+}
 
 pub fn around_calls<H: AroundCalls>() {
     // SAFETY: hooks are chained while libraries load.
@@ -55,6 +66,7 @@ unsafe extern "C-unwind" fn around<H: AroundCalls>(
         }
         match event {
             FmgrHookEventType::FHET_START => {
+                boundary(|| note_whose((*function).fn_oid));
                 if boundary(|| H::wants((*function).fn_oid)) {
                     DISPLACED.set((*function).fn_addr.replace(intercept::<H>));
                 }
@@ -63,6 +75,9 @@ unsafe extern "C-unwind" fn around<H: AroundCalls>(
             _ => {
                 put_back(function);
                 H::failed(function);
+                if IS_OURS.with_borrow(|known| known.get(&(*function).fn_oid.to_u32()) == Some(&true)) {
+                    context::hide_ours();
+                }
             }
         }
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, Oid};
 
-use super::text::{c_bytes, palloc_c_string};
+use super::{c_bytes, palloc_c_string, wrappers};
 
 static FILE_GENERATION: AtomicU64 = AtomicU64::new(0);
 static SESSION_GENERATION: AtomicU64 = AtomicU64::new(0);
@@ -28,6 +28,8 @@ pub struct Variable(UnsafeCell<*mut c_char>);
 
 // SAFETY: only the main thread uses it.
 unsafe impl Sync for Variable {}
+// SAFETY: as above.
+unsafe impl Send for Variable {}
 
 /// Who may set a variable.
 pub enum Scope {
@@ -77,7 +79,8 @@ impl Variable {
             c"[masked]".as_ptr()
         }
         let secret = matches!(scope, Scope::File { secret: true });
-        let flags = flags as c_int | if secret { (pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE) as c_int } else { 0 };
+        let flags =
+            flags as c_int | if secret { (pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE) as c_int } else { 0 };
         let show: pg_sys::GucShowHook = if secret { Some(masked) } else { None };
         let none = std::ptr::null();
         // SAFETY: the strings and the variable live as long as the process.
@@ -104,21 +107,13 @@ impl Variable {
     }
 }
 
-pub fn exists(name: &CStr) -> bool {
-    // SAFETY: it is a C string.
-    unsafe { !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null() }
-}
-
-/// A variable's present value.
-pub fn get(name: &CStr) -> Vec<u8> {
-    // SAFETY: it is a C string, and the value is copied at once.
-    unsafe { c_bytes(pg_sys::GetConfigOption(name.as_ptr(), true, false)).to_vec() }
-}
-
-/// Sets one of the server's variables for the rest of this process.
-pub fn set(name: &CStr, value: &CStr) {
-    // SAFETY: both are C strings.
-    unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE) }
+wrappers! {
+    exists(name: &CStr) -> bool = !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null();
+    /// A variable's present value.
+    get(name: &CStr) -> Vec<u8> = c_bytes(pg_sys::GetConfigOption(name.as_ptr(), true, false)).to_vec();
+    /// Sets one of the server's variables for the rest of this process.
+    set(name: &CStr, value: &CStr) =
+        pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE);
 }
 
 /// Runs `body` with some variables changed. An abort puts them back too.

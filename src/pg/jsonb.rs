@@ -2,8 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, JsonbIteratorToken as Step, jbvType};
 
-use super::varlena::Detoasted;
-use super::{catalog, process, try_data};
+use super::{Detoasted, catalog, process, try_data};
 
 pub enum Token<'a> {
     /// `[` or `{`.

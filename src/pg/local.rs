@@ -1,4 +1,4 @@
-//! State that belongs to one server process.
+//! State that belongs to one server process, and putting it back after an error.
 
 use std::cell::RefCell;
 use std::ops::Deref;
@@ -32,5 +32,14 @@ impl<T> Local<RefCell<T>> {
 
     pub fn set(&self, value: T) {
         self.0.replace(value);
+    }
+}
+
+/// Runs a closure when dropped, also while an error unwinds. The closure must not raise.
+pub struct Finally<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for Finally<F> {
+    fn drop(&mut self) {
+        (self.0)();
     }
 }

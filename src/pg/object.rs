@@ -6,9 +6,7 @@ use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 
-use super::table::Table;
-use super::text::c_bytes;
-use super::{boundary, catalog};
+use super::{Table, boundary, c_bytes, catalog, wrappers};
 
 /// `pg_inherits`, which pgrx does not name. Its object is the child.
 pub const INHERITANCE: Oid = Oid::from_u32(2611);
@@ -173,14 +171,9 @@ impl Access {
     }
 }
 
-pub fn schema_of(relation: Oid) -> Oid {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::get_rel_namespace(relation) }
-}
-
-pub fn is_temporary(schema: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    unsafe { pg_sys::isAnyTempNamespace(schema) }
+wrappers! {
+    schema_of(relation: Oid) -> Oid = pg_sys::get_rel_namespace(relation);
+    is_temporary(schema: Oid) -> bool = pg_sys::isAnyTempNamespace(schema);
 }
 
 /// The server's words for an object, such as `view audit.log`.

@@ -1,11 +1,10 @@
 //! The server's own text for a value, whatever output settings the session has.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{c_char, c_int};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::text::c_bytes;
-use super::{Finally, compat, defaults, guc};
+use super::{Finally, c_bytes, compat};
 
 unsafe extern "C" {
     fn double_to_shortest_decimal_bufn(value: f64, buffer: *mut c_char) -> c_int;
@@ -64,12 +63,4 @@ pub fn with_default_styles<T>(body: impl FnOnce() -> T) -> T {
         });
         body()
     }
-}
-
-/// The same, and with the settings that the names of objects and amounts of money depend on.
-pub fn with_defaults<T>(search_path: &CStr, body: impl FnOnce() -> T) -> T {
-    // A stored amount has no unit but that of the database's locale.
-    let money = defaults::configured(c"lc_monetary", None);
-    let settings = [(c"search_path", search_path), (c"lc_monetary", &money), (c"standard_conforming_strings", c"on")];
-    guc::with(&settings, || with_default_styles(body))
 }

@@ -4,9 +4,7 @@ use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::{self, List, Oid, Relation, ffi::pg_guard_ffi_boundary as guarded};
 
-use super::table::Table;
-use super::text::{self, c_bytes};
-use super::{catalog, compat};
+use super::{Table, c_bytes, catalog, compat, text};
 
 unsafe extern "C-unwind" {
     fn find_inheritance_children_extended(

@@ -7,52 +7,34 @@ use std::time::Duration;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::bare;
-use super::text::c_bytes;
+use super::{bare, c_bytes, error, take_c_string, wrappers};
 
-/// Defines functions that read process state, which needs nothing of their callers.
-macro_rules! state {
-    ($($(#[$doc:meta])* $name:ident -> $type:ty = $read:expr;)*) => {$(
-        $(#[$doc])*
-        #[inline]
-        pub fn $name() -> $type {
-            // SAFETY: reads state that the server sets up before it runs any of our code.
-            unsafe { $read }
-        }
-    )*};
-}
-
-state! {
-    database -> Oid = pg_sys::MyDatabaseId;
-    pid -> i32 = pg_sys::MyProcPid;
+wrappers! {
+    is_application(name: &[u8]) -> bool = c_bytes(pg_sys::application_name) == name;
+    database() -> Oid = pg_sys::MyDatabaseId;
+    pid() -> i32 = pg_sys::MyProcPid;
     /// The role whose privileges apply now.
-    current_role -> Oid = bare::GetUserId();
+    current_role() -> Oid = bare::GetUserId();
     /// The role that signed in, whatever it has become since.
-    authenticated_role -> Oid = pg_sys::GetAuthenticatedUserId();
-    application -> Vec<u8> = c_bytes(pg_sys::application_name).to_vec();
-    data_directory -> String = String::from_utf8_lossy(c_bytes(pg_sys::DataDir)).into_owned();
-    system_identifier -> u64 = bare::GetSystemIdentifier();
+    authenticated_role() -> Oid = pg_sys::GetAuthenticatedUserId();
+    application() -> Vec<u8> = c_bytes(pg_sys::application_name).to_vec();
+    data_directory() -> String = String::from_utf8_lossy(c_bytes(pg_sys::DataDir)).into_owned();
+    system_identifier() -> u64 = bare::GetSystemIdentifier();
     /// Not for a standby.
-    timeline -> u32 = pg_sys::GetWALInsertionTimeLine();
-    is_standby -> bool = pg_sys::RecoveryInProgress();
-    is_preloading -> bool = pg_sys::process_shared_preload_libraries_in_progress;
+    timeline() -> u32 = pg_sys::GetWALInsertionTimeLine();
+    is_standby() -> bool = pg_sys::RecoveryInProgress();
+    is_preloading() -> bool = pg_sys::process_shared_preload_libraries_in_progress;
     /// Whether `pg_upgrade` is running the server.
-    is_upgrading -> bool = pg_sys::IsBinaryUpgrade;
+    is_upgrading() -> bool = pg_sys::IsBinaryUpgrade;
     /// Whether this process applies a logical subscription.
-    is_subscriber -> bool = pg_sys::IsLogicalWorker();
-    is_read_only -> bool = pg_sys::XactReadOnly;
+    is_subscriber() -> bool = pg_sys::IsLogicalWorker();
+    is_read_only() -> bool = pg_sys::XactReadOnly;
     /// Whether the session is set up as every dump sets it up, which hardly another does.
-    has_dump_settings -> bool = !pg_sys::check_function_bodies;
-    is_stack_full -> bool = pg_sys::stack_is_too_deep();
-    in_transaction -> bool = pg_sys::IsTransactionState();
+    has_dump_settings() -> bool = !pg_sys::check_function_bodies;
+    is_stack_full() -> bool = pg_sys::stack_is_too_deep();
+    in_transaction() -> bool = pg_sys::IsTransactionState();
     /// The extension whose install or upgrade script is running.
-    installing -> Option<Oid> = pg_sys::creating_extension.then_some(pg_sys::CurrentExtensionObject);
-}
-
-#[inline]
-pub fn is_application(name: &[u8]) -> bool {
-    // SAFETY: the server keeps it null or a C string.
-    unsafe { c_bytes(pg_sys::application_name) == name }
+    installing() -> Option<Oid> = pg_sys::creating_extension.then_some(pg_sys::CurrentExtensionObject);
 }
 
 /// The client's IP address, if it came over TCP.
@@ -61,7 +43,7 @@ pub fn client_address() -> Option<Vec<u8>> {
     // SAFETY: the function takes no argument, and returns an `inet` or NULL.
     let ask = || unsafe {
         let address = pgrx::direct_function_call_as_datum(pg_sys::inet_client_addr, &[])?;
-        Some(super::output::text(pg_sys::F_INET_OUT.into(), address, <[u8]>::to_vec))
+        take_c_string(pg_sys::OidOutputFunctionCall(pg_sys::F_INET_OUT.into(), address))
     };
     ADDRESS.get_or_init(ask).clone()
 }
@@ -98,4 +80,12 @@ pub fn has_temporary_schema() -> bool {
     // SAFETY: the server fills in both.
     unsafe { pg_sys::GetTempNamespaceState(&raw mut schema, &raw mut toast) };
     schema != Oid::INVALID
+}
+
+/// Bytes from the server's source of secure randomness.
+pub fn random_bytes(buffer: &mut [u8]) {
+    // SAFETY: the pointer and length describe `buffer`.
+    if !unsafe { pg_sys::pg_strong_random(buffer.as_mut_ptr().cast(), buffer.len()) } {
+        error!(ERRCODE_INTERNAL_ERROR, "could not generate random bytes").raise();
+    }
 }

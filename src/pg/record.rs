@@ -2,9 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::call::Typed;
-use super::table::Table;
-use super::{Code, Error};
+use super::{Table, Typed, error};
 
 /// A row of nulls. Unlike NULL, it is not held to its columns' domains.
 pub fn blank(table: &Table) -> Typed {
@@ -21,7 +19,7 @@ pub fn blank(table: &Table) -> Typed {
 /// As `jsonb_populate_record`.
 pub fn populate(row: Typed, values: Typed) -> Datum {
     if values.type_id != pg_sys::JSONBOID {
-        Error::new(Code::ERRCODE_DATATYPE_MISMATCH, "the values must be jsonb").raise();
+        error!(ERRCODE_DATATYPE_MISMATCH, "the values must be jsonb").raise();
     }
     let (function, none, mut info) =
         (pg_sys::F_JSONB_POPULATE_RECORD.into(), Oid::INVALID, pg_sys::FmgrInfo::default());

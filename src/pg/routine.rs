@@ -2,8 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
-use crate::pg::catalog;
-use crate::pg::text::{c_bytes, take_c_string};
+use super::{c_bytes, catalog, take_c_string};
 
 pub struct Routine {
     /// Its schema, name and argument types, each quoted: which words need quotes differs between server versions.

@@ -2,8 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::compat;
-use super::varlena::{self, Detoasted};
+use super::{Detoasted, compat, varlena};
 use crate::fault;
 
 const MAX_IN_MEMORY: usize = 200_000;

@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_int, c_long};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Code, Error, text, varlena};
+use super::{context, error, text, varlena};
 
 // Declared without pgrx's wrapper, so that an error which our SQL raises stays whole.
 unsafe extern "C-unwind" {
@@ -19,23 +19,15 @@ unsafe extern "C-unwind" {
     ) -> c_int;
 }
 
-/// What a statement sees.
-#[derive(Clone, Copy)]
-enum Sight {
-    /// What any new statement of the transaction would.
-    Usual,
-    /// What the calling query does. It cannot write.
-    Callers,
-}
-
-/// Runs a statement, and gives `read` the first column of its first row, with its type.
+/// Runs a statement, and gives `read` the first column of its first row, with its type. One that is `read_only` sees
+/// what the calling query does, and any other what a new statement would.
 ///
 /// # Safety
 /// Each datum must be of the type beside it.
 unsafe fn execute<T>(
     sql: &str,
     arguments: &[(Oid, Option<Datum>)],
-    sight: Sight,
+    read_only: bool,
     read: impl FnOnce(Datum, Oid) -> T,
 ) -> Option<T> {
     let mut types: Vec<Oid> = arguments.iter().map(|argument| argument.0).collect();
@@ -47,11 +39,13 @@ unsafe fn execute<T>(
         pg_sys::SPI_connect();
         let (statement, count) = (text::palloc_c_string(sql.as_bytes()), arguments.len() as i32);
         let (types, datums, nulls) = (types.as_mut_ptr(), datums.as_mut_ptr(), nulls.as_ptr());
-        let read_only = matches!(sight, Sight::Callers);
-        let status = super::intact(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0));
+        let status = error::attempt(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0));
+        let Some(status) = status else {
+            context::hide_ours();
+            error::unwind_stacked();
+        };
         if status < 0 {
-            Error::new(Code::ERRCODE_INTERNAL_ERROR, format!("audit could not run a statement: status {status}"))
-                .raise();
+            error!(ERRCODE_INTERNAL_ERROR, "audit could not run a statement: status {status}").raise();
         }
         let mut result = None;
         if let Some(rows) = pg_sys::SPI_tuptable.as_ref().filter(|rows| rows.numvals > 0) {
@@ -66,20 +60,20 @@ unsafe fn execute<T>(
 
 /// Runs a statement whose parameters are text, and returns its first value as text.
 pub fn query(sql: &str, arguments: &[&str]) -> Option<String> {
-    with_text(sql, arguments, Sight::Usual)
+    with_text(sql, arguments, false)
 }
 
 /// The same for a query that must see exactly what the calling one sees.
 pub fn read(sql: &str, arguments: &[&str]) -> Option<String> {
-    with_text(sql, arguments, Sight::Callers)
+    with_text(sql, arguments, true)
 }
 
-fn with_text(sql: &str, arguments: &[&str], sight: Sight) -> Option<String> {
+fn with_text(sql: &str, arguments: &[&str], read_only: bool) -> Option<String> {
     let arguments: Vec<_> =
         arguments.iter().map(|value| (pg_sys::TEXTOID, Some(varlena::make(&text::from_utf8(value))))).collect();
     // SAFETY: the arguments are text, and the result goes to its own type's output function.
     unsafe {
-        execute(sql, &arguments, sight, |datum, type_id| {
+        execute(sql, &arguments, read_only, |datum, type_id| {
             let output = pg_sys::OidOutputFunctionCall(super::catalog::output_function(type_id), datum);
             text::to_utf8(text::c_bytes(output)).into_owned()
         })
@@ -91,7 +85,7 @@ pub fn forward(sql: &str, call: &super::call::Call) -> Option<Datum> {
     let arguments: Vec<_> =
         (0..call.count()).map(|index| (call.type_of(index), call.typed(index).map(|value| value.datum))).collect();
     // SAFETY: the call says what each argument's type is.
-    unsafe { execute(sql, &arguments, Sight::Usual, |datum, type_id| copy_out(datum, type_id)) }
+    unsafe { execute(sql, &arguments, false, |datum, type_id| copy_out(datum, type_id)) }
 }
 
 /// The same with one of the arguments. The value must be of the type `wanted`.
@@ -99,7 +93,7 @@ pub fn forward_one(sql: &str, call: &super::call::Call, index: usize, wanted: Oi
     let argument = (call.type_of(index), call.typed(index).map(|value| value.datum));
     // SAFETY: the call says what the argument's type is.
     unsafe {
-        execute(sql, &[argument], Sight::Usual, |datum, type_id| {
+        execute(sql, &[argument], false, |datum, type_id| {
             assert!(type_id == wanted, "a query gave a value of another type than was asked for");
             copy_out(datum, type_id)
         })

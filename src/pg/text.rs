@@ -8,10 +8,13 @@ use std::cell::OnceCell;
 use std::ffi::{CStr, c_char, c_int};
 use std::fmt::Write;
 
-use pgrx::pg_sys::{self, Oid, pg_enc};
+use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary as guarded, pg_enc};
 
-use super::Local;
-use super::{bare, compat};
+use super::{Local, bare};
+
+unsafe extern "C-unwind" {
+    fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
+}
 
 const UTF8: c_int = pg_enc::PG_UTF8 as c_int;
 const CHUNK: usize = 8192;
@@ -36,7 +39,8 @@ fn conversions(text: &[u8]) -> Option<Conversions> {
     if encoding == UTF8 || encoding == pg_enc::PG_SQL_ASCII as c_int || !in_transaction {
         return None;
     }
-    let find = compat::builtin_conversion;
+    // SAFETY: a catalog look-up by value.
+    let find = |from, to| unsafe { guarded(|| FindDefaultConversion(pg_sys::PG_CATALOG_NAMESPACE.into(), from, to)) };
     let load = || Conversions { encoding, to_utf8: find(encoding, UTF8), from_utf8: find(UTF8, encoding) };
     Some(*CONVERSIONS.get_or_init(load))
 }
@@ -110,7 +114,7 @@ pub fn json_to_utf8(text: &[u8]) -> Cow<'_, str> {
 /// Gives `write` all of `text`, with `\xNN` for each zero byte and each that is no part of a character. The server
 /// stores such text if a function makes it, but reads none back, as from a dump.
 #[inline]
-pub fn mend(mut text: &[u8], mut write: impl FnMut(&[u8])) {
+pub fn escape_invalid(mut text: &[u8], mut write: impl FnMut(&[u8])) {
     // Testing all without a branch lets the compiler use vector instructions.
     if text.iter().fold(true, |plain, &byte| plain & (byte as i8 > 0)) {
         return write(text);
@@ -127,9 +131,9 @@ pub fn mend(mut text: &[u8], mut write: impl FnMut(&[u8])) {
     }
 }
 
-pub fn mended(text: &[u8]) -> Vec<u8> {
+pub fn escaped(text: &[u8]) -> Vec<u8> {
     let mut whole = Vec::new();
-    mend(text, |piece| whole.extend_from_slice(piece));
+    escape_invalid(text, |piece| whole.extend_from_slice(piece));
     whole
 }
 
@@ -147,6 +151,21 @@ pub fn from_utf8(text: &str) -> Cow<'_, [u8]> {
         rest = &rest[used..];
     }
     Cow::Owned(out)
+}
+
+/// The database's text as a string that [`from_lossless`] turns back into the same bytes. Outside UTF-8 each byte
+/// becomes one character, so the string is fit only for comparing and for parsing by its ASCII.
+pub fn to_lossless(text: &[u8]) -> String {
+    if is_utf8() { String::from_utf8_lossy(text).into_owned() } else { text.iter().copied().map(char::from).collect() }
+}
+
+pub fn from_lossless(text: &str) -> Vec<u8> {
+    if is_utf8() { text.into() } else { text.chars().map(|letter| letter as u8).collect() }
+}
+
+fn is_utf8() -> bool {
+    // SAFETY: reads process state.
+    unsafe { pg_sys::GetDatabaseEncoding() == UTF8 }
 }
 
 /// The bytes of a C string, or none for a null pointer.

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, CommandId, SubTransactionId, TransactionId};
 
-use super::bare;
+use super::{bare, wrappers};
 
 /// Runs `body` in a transaction of its own, in a background process.
 pub fn run<T>(body: impl FnOnce() -> T) -> T {
@@ -30,26 +30,13 @@ pub fn id() -> i64 {
     }
 }
 
-pub fn has_id() -> bool {
-    // SAFETY: reads process state.
-    unsafe { bare::GetTopFullTransactionIdIfAny().value != 0 }
-}
-
-#[inline]
-pub fn subtransaction() -> SubTransactionId {
-    // SAFETY: reads process state.
-    unsafe { bare::GetCurrentSubTransactionId() }
-}
-
-pub fn command() -> CommandId {
-    // SAFETY: reads process state.
-    unsafe { pg_sys::GetCurrentCommandId(false) }
-}
-
-/// Makes what this transaction has written visible to its later snapshots.
-pub fn next_command() {
-    // SAFETY: allowed anywhere in a transaction.
-    unsafe { pg_sys::CommandCounterIncrement() }
+wrappers! {
+    has_id() -> bool = bare::GetTopFullTransactionIdIfAny().value != 0;
+    subtransaction() -> SubTransactionId = bare::GetCurrentSubTransactionId();
+    command() -> CommandId = pg_sys::GetCurrentCommandId(false);
+    /// Makes what this transaction has written visible to its later snapshots.
+    next_command() = pg_sys::CommandCounterIncrement();
+    in_block() -> bool = pg_sys::IsTransactionBlock();
 }
 
 /// Takes a command id that nothing before this moment has, and nothing after it.
@@ -59,11 +46,6 @@ pub fn own_command() -> CommandId {
     let command = unsafe { pg_sys::GetCurrentCommandId(true) };
     next_command();
     command
-}
-
-pub fn in_block() -> bool {
-    // SAFETY: reads process state.
-    unsafe { pg_sys::IsTransactionBlock() }
 }
 
 /// Calls `callback` when a transaction ends, with whether it committed or was prepared. It must not raise: an error

@@ -5,9 +5,7 @@ use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, DependencyType, EventTriggerRelationId, ExtensionRelationId, ObjectAddress, Oid};
 
-use super::table::Table;
-use super::text::palloc_c_string;
-use super::{catalog, partition, transaction};
+use super::{Table, catalog, palloc_c_string, partition, transaction, wrappers};
 
 /// Creates or replaces a trigger, and the copies that partitions have of a row trigger. `kind` and `when` are as in
 /// `tgtype` and `tgenabled`.
@@ -115,10 +113,11 @@ pub fn put_for_event(extension: Oid, name: &[u8], event: &[u8], function: [&[u8]
     transaction::next_command();
 }
 
-/// Takes the lock that making a trigger needs, which keeps writers out.
-pub fn lock_out_writers(relation: Oid) {
-    // SAFETY: any OID can be locked.
-    unsafe { pg_sys::LockRelationOid(relation, pg_sys::ShareRowExclusiveLock as i32) }
+wrappers! {
+    /// Takes the lock that making a trigger needs, which keeps writers out.
+    lock_out_writers(relation: Oid) = pg_sys::LockRelationOid(relation, pg_sys::ShareRowExclusiveLock as i32);
+    /// Whether a table has AFTER triggers that are still to fire.
+    is_pending(table: Oid) -> bool = pg_sys::AfterTriggerPendingOnRel(table);
 }
 
 /// Whether this transaction writes a table, and a statement that is still running has it open.
@@ -129,10 +128,4 @@ pub fn is_being_written(table: Oid) -> bool {
         (*table.as_ptr()).rd_refcnt > 1
             && pg_sys::CheckRelationLockedByMe(table.as_ptr(), pg_sys::RowExclusiveLock as i32, false)
     }
-}
-
-/// Whether a table has AFTER triggers that are still to fire.
-pub fn is_pending(table: Oid) -> bool {
-    // SAFETY: reads process state.
-    unsafe { pg_sys::AfterTriggerPendingOnRel(table) }
 }

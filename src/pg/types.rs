@@ -6,9 +6,7 @@ use audit_entry::key::KeyType;
 use pgrx::pg_sys::{self, Oid};
 
 use super::object::CONSTRAINT;
-use super::table::Table;
-use super::text::c_bytes;
-use super::{catalog, compat};
+use super::{Table, c_bytes, catalog, compat};
 
 /// The types that are not built in, among this one and all that it is made of.
 pub fn within(type_id: Oid) -> Vec<Oid> {

@@ -106,3 +106,11 @@ pub unsafe fn elements<'a>(array: &'a Detoasted) -> impl Iterator<Item = Option<
         unsafe { pg_sys::array_iterate(iterator, &raw mut datum, &raw mut null) }.then(|| (!null).then_some(datum))
     })
 }
+
+/// A `text[]` datum in the current memory context.
+pub fn make_texts(texts: impl Iterator<Item = Vec<u8>>) -> Datum {
+    let mut datums: Vec<_> = texts.map(|text| make(&text)).collect();
+    let (count, alignment) = (datums.len() as i32, pg_sys::TYPALIGN_INT as _);
+    // SAFETY: the datums are text, and this is its layout.
+    unsafe { pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, alignment).into() }
+}

@@ -2,9 +2,7 @@
 
 use pgrx::pg_sys::{self, CommandId, Datum, Oid};
 
-use super::table::Table;
-use super::transaction::Snapshot;
-use super::{bare, compat};
+use super::{Snapshot, Table, bare, compat};
 
 /// A row version's header.
 #[derive(Clone, Copy)]

@@ -2,22 +2,15 @@
 
 use pgrx::pg_sys;
 
-/// Where the next record goes: a clock that all processes share and that never runs backwards.
-pub fn position() -> u64 {
-    // SAFETY: reads shared state under the server's own lock.
-    unsafe { super::bare::GetXLogInsertRecPtr() }
-}
+use super::wrappers;
 
-/// The end of the commit record of this process's last transaction, if that one had an id.
-pub fn last_commit() -> u64 {
-    // SAFETY: reads process state.
-    unsafe { pg_sys::XactLastCommitEnd }
-}
-
-/// Waits until the log is on disk up to the end of a record.
-pub fn flush(record_end: u64) {
-    // SAFETY: the server refuses a position that it has not reached.
-    unsafe { pg_sys::XLogFlush(record_end) }
+wrappers! {
+    /// Where the next record goes: a clock that all processes share and that never runs backwards.
+    position() -> u64 = super::bare::GetXLogInsertRecPtr();
+    /// The end of the commit record of this process's last transaction, if that one had an id.
+    last_commit() -> u64 = pg_sys::XactLastCommitEnd;
+    /// Waits until the log is on disk up to the end of a record.
+    flush(record_end: u64) = pg_sys::XLogFlush(record_end);
 }
 
 /// Whether as many synchronous standbys as are asked for have flushed up to here. It never waits for them.

@@ -8,10 +8,8 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::routine::Routine;
-use crate::pg::table::Table;
-use crate::pg::transaction::Scratch;
-use crate::pg::{Local, catalog, object, process};
+use crate::pg::routine::Routine;
+use crate::pg::{Local, Scratch, Table, catalog, object, process};
 
 // The columns of `audit.function_rule`.
 const TABLE_ID: usize = 0;

@@ -4,14 +4,15 @@
 use audit_entry::checkpoint::{SigningKey, Statement};
 use audit_entry::{event, time};
 use audit_settings::{Record, Settings};
+use audit_store::{Author, Change, Origin, now};
 use serde::Serialize;
 
-use super::Chain;
-use crate::permit;
-use crate::pg::{self, catalog, process, spi, text, transaction};
-use crate::trail::entry::{Author, Origin};
-use crate::trail::pending::Change;
-use crate::trail::{self, Tables, Trail};
+use crate::pg::{catalog, process, text, transaction};
+use crate::store::entry::Appender;
+use crate::store::{Tables, Trail};
+use crate::{lifecycle, permit};
+
+pub type Chain = audit_store::Chain<Appender>;
 
 /// An entry whose model is `audit`. Its JSON is in UTF-8.
 #[derive(Default)]
@@ -33,7 +34,7 @@ fn json(value: &impl Serialize) -> Option<String> {
 
 impl Own<'_> {
     pub fn append(&self, chain: &mut Chain, settings: &Settings) {
-        let now = pg::now();
+        let now = now();
         let (txid, tx_ts, statement) =
             self.within.unwrap_or_else(|| (transaction::id(), now.max(chain.head().tx_ts), 1));
         let origin = Origin {
@@ -58,19 +59,17 @@ impl Own<'_> {
 
 /// Opens a branch if the trail was last sealed somewhere else. Returns whether it did.
 pub fn resume(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &Trail) -> bool {
-    let (home, place) = (tables.home(), trail::place(settings.get("node")));
+    let (home, place) = (tables.home(), lifecycle::place(settings.get("node")));
     if home == trail.home && place == trail.place {
         return false;
     }
     let (old_values, new_values) = (json(&trail.place), json(&place));
     Own { action: Some(event::RESUMED), old_values, new_values, ..Own::default() }.append(chain, settings);
-    permit::hold(|| {
-        if home != trail.home {
-            spi::query("SELECT audit.rebase()", &[]);
-        }
-        let sql = "WITH over AS (DELETE FROM audit.awaited) UPDATE audit.trail SET home = $1, place = $2::jsonb";
-        spi::query(sql, &[&home, &place.to_string()])
-    });
+    if home != trail.home {
+        permit::query("SELECT audit.rebase()", &[]);
+    }
+    let sql = "WITH over AS (DELETE FROM audit.awaited) UPDATE audit.trail SET home = $1, place = $2::jsonb";
+    permit::query(sql, &[&home, &place.to_string()]);
     true
 }
 
@@ -84,12 +83,12 @@ pub fn record_config(chain: &mut Chain, settings: &Settings, trail: &Trail) -> b
     if now != then {
         let (old_values, new_values) = (json(&then.unlike(&now)), json(&now.unlike(&then)));
         Own { action: Some(event::CONFIG), old_values, new_values, ..Own::default() }.append(chain, settings);
-        permit::hold(|| spi::query("UPDATE audit.trail SET config = $1::jsonb", &[&stored]));
+        permit::query("UPDATE audit.trail SET config = $1::jsonb", &[&stored]);
     }
     now != then
 }
 
-pub(super) fn mark_keeping(
+pub(super) fn mark_backend_db(
     chain: &mut Chain,
     settings: &Settings,
     kept_in_database: bool,
@@ -102,13 +101,20 @@ pub(super) fn mark_keeping(
 }
 
 /// Marks a change of `backend_db` that no `audit_set` made.
-pub fn follow_keeping(chain: &mut Chain, settings: &Settings) {
-    mark_keeping(chain, settings, settings.flag("backend_db"), None);
+pub fn follow_backend_db(chain: &mut Chain, settings: &Settings) {
+    mark_backend_db(chain, settings, settings.flag("backend_db"), None);
+}
+
+/// The same where the environment or the config file sets it, so that no unsealed `audit_set` can be the cause.
+pub fn follow_pinned_backend_db(chain: &mut Chain, settings: &Settings) {
+    if settings.source("backend_db").is_higher() {
+        follow_backend_db(chain, settings);
+    }
 }
 
 pub fn checkpoint(chain: &mut Chain, settings: &Settings, key: Option<&SigningKey>) {
-    let (head, now) = (chain.head(), pg::now());
-    let ts = time::to_string(pg::unix_micros(now));
+    let (head, now) = (chain.head(), now());
+    let ts = time::to_string(now + time::SERVER_EPOCH);
     let statement = Statement { chain: head.chain.as_bytes(), seq: head.seq + 1, prev: &head.hash, ts: ts.as_bytes() };
     let extra_data = key.and_then(|key| json(&statement.sign(key)));
     Own { action: Some(event::CHECKPOINT), extra_data, ts: Some(now), ..Own::default() }.append(chain, settings);

@@ -1,32 +1,22 @@
-//! Seal: numbers what has committed, chains it, and moves it from `audit.pending` to `audit.entry`.
-//!
-//! All of it happens under the chain's lock, in the caller's transaction. Numbering after commit is what leaves `seq`
-//! without gaps. After an error a [`Sealer`] is out of step with the tables, and must be dropped.
-
-mod chain;
-mod events;
-mod gather;
+//! One round of sealing. After an error a [`Sealer`] is out of step with the tables, and must be dropped.
 
 use std::collections::BTreeSet;
 
+use audit_backends::Backend;
 use audit_entry::json;
-use audit_settings::{Backend, Settings};
+use audit_settings::Settings;
+use audit_store::{Change, Head, Origin};
+use audit_worker::dirty_pages::{Handover, Revisits};
 
-pub use self::chain::Chain;
-pub use self::events::{Own, checkpoint, follow_keeping, record_config, resume};
-use self::gather::Gatherer;
-pub use self::gather::{Bearings, Marks};
-use crate::capture::plan::Rule;
+use super::events::{self, Chain};
+use super::gather::{SETTING_MODEL, gather};
 use crate::fault;
-use crate::pg::process;
-use crate::pg::table::{Table, Tid};
-use crate::pg::transaction::Snapshot;
-use crate::trail::Tables;
-use crate::trail::entry::Origin;
-use crate::trail::head::Head;
-use crate::trail::pending::Block;
+use crate::pg::{Snapshot, Table, Tid, error, process, transaction};
+use crate::rules::Rule;
+use crate::store::entry::Appender;
+use crate::store::pending::Block;
+use crate::store::{Tables, head};
 
-pub const SETTING_MODEL: &[u8] = b"audit.setting";
 const RULE_MODEL: &[u8] = b"audit.rule";
 pub const REPLAY: &str = "replay";
 
@@ -54,13 +44,13 @@ pub struct Sealed {
     pub changed_keeping: bool,
     /// The last entry of the last transaction that changed a setting.
     pub settings_changed_at: Option<i64>,
-    pub replays: Vec<(Backend, i64)>,
+    pub replays: Vec<(&'static Backend, i64)>,
     pub chatter: Vec<i64>,
 }
 
 #[derive(Default)]
 pub struct Sealer {
-    gatherer: Gatherer,
+    revisits: Revisits,
     head_tid: Option<Tid>,
     /// The tables whose rules post to the chatter.
     chatty: Option<BTreeSet<i64>>,
@@ -81,25 +71,47 @@ struct Current {
 fn chatty_tables(tables: &Tables, snapshot: &Snapshot) -> BTreeSet<i64> {
     let mut found = BTreeSet::new();
     Table::read(tables.rule).scan(Some(snapshot), |row| {
-        found.extend(Rule::of(row).filter(|rule| rule.post_to_chatter).map(|rule| rule.table_id));
+        found.extend(Rule::of(row).filter(|rule| rule.options.is_on("post_to_chatter")).map(|rule| rule.table_id));
     });
     found
 }
 
 impl Sealer {
+    pub fn take_over((revisits, (block, offset)): Handover) -> Self {
+        Self { revisits, head_tid: Some(Tid { block, offset }), chatty: None }
+    }
+
+    pub fn hand_over(self) -> Option<Handover> {
+        self.head_tid.map(|tid| (self.revisits, (tid.block, tid.offset)))
+    }
+
     /// Gives `append` the end of the chain, and stores what it adds.
     pub fn with_chain<T>(&mut self, tables: &Tables, append: impl FnOnce(&mut Chain) -> T) -> (T, Head) {
-        let mut chain = Chain::open(tables, self.head_tid);
-        let result = append(&mut chain);
-        let head = chain.close();
-        self.head_tid = head.tid;
+        let Some((head, tid)) = head::locate(tables, &Snapshot::latest(), self.head_tid) else {
+            error!(ERRCODE_DATA_CORRUPTED, "table \"audit.head\" is empty, so nothing can be sealed")
+                .hint("If a restore was cut short, restore again into an empty database.")
+                .raise();
+        };
+        let mut chain = Chain::new(head, Appender { table: tables.entry, loader: None });
+        let (result, (head, appender)) = (append(&mut chain), chain.close());
+        self.head_tid = Some(appender.loader.map_or(tid, |loader| {
+            loader.finish();
+            head::store(tables, Some(tid), &head)
+        }));
+        transaction::next_command();
         (result, head)
     }
 
     /// Seals what `snapshot` sees. `marks` must have been taken after the snapshot was.
-    pub fn seal(&mut self, tables: &Tables, settings: &Settings, snapshot: &Snapshot, marks: &Marks) -> (Sealed, Head) {
+    pub fn seal(
+        &mut self,
+        tables: &Tables,
+        settings: &Settings,
+        snapshot: &Snapshot,
+        marks: Option<&[u32]>,
+    ) -> (Sealed, Head) {
         let pending = Table::write(tables.pending);
-        let (blocks, total) = self.gatherer.gather(&pending, snapshot, marks);
+        let (blocks, total) = gather(&mut self.revisits, &pending, snapshot, marks);
         let mut chatty = self.chatty.take().unwrap_or_else(|| chatty_tables(tables, snapshot));
         let (mut sealed, mut left) = (Sealed::default(), Vec::new());
         let ((), head) = self.with_chain(tables, |chain| {
@@ -140,7 +152,7 @@ impl Sealer {
             });
             end(chain, current, settings, &mut sealed);
         });
-        self.gatherer.revisit(left);
+        self.revisits.left = left;
         self.chatty = Some(chatty);
         (sealed, head)
     }
@@ -150,14 +162,16 @@ impl Sealer {
 fn end(chain: &mut Chain, current: Option<Current>, settings: &Settings, sealed: &mut Sealed) {
     let Some(Current { identity, tx_ts, statement, keeping, changes_settings: true, .. }) = current else { return };
     if let Some(kept) = keeping {
-        events::mark_keeping(chain, settings, kept, Some((identity.1, tx_ts, statement + 1)));
+        events::mark_backend_db(chain, settings, kept, Some((identity.1, tx_ts, statement + 1)));
     }
     sealed.settings_changed_at = Some(chain.head().seq);
 }
 
 fn is_chatter(block: &Block) -> bool {
     let is_change = |method: &[u8]| matches!(method, b"create" | b"write" | b"unlink");
-    let has_record = block.changes().next().is_some_and(|it| it.res_id.is_some() && it.method.is_none_or(is_change));
+    let has_record = Change::parse_all(block.entries)
+        .next()
+        .is_some_and(|it| it.res_id.is_some() && it.method.is_none_or(is_change));
     has_record && block.model != RULE_MODEL && block.model != audit_entry::event::MODEL.as_bytes()
 }
 
@@ -188,13 +202,14 @@ fn append(chain: &mut Chain, block: &Block, current: &mut Current, settings: &Se
         author: block.author,
         context: block.context,
     };
-    chain.append(origin, block.ts, block.changes());
+    chain.append(origin, block.ts, Change::parse_all(block.entries));
     current.changes_settings |= block.model == SETTING_MODEL;
     if origin.is_event(REPLAY) {
-        let replays = block.changes().filter_map(|change| serde_json::from_slice::<Replay>(change.extra_data?).ok());
+        let replays = Change::parse_all(block.entries)
+            .filter_map(|change| serde_json::from_slice::<Replay>(change.extra_data?).ok());
         sealed.replays.extend(replays.filter_map(|replay| Some((Backend::find(&replay.backend)?, replay.from_seq))));
     } else if block.model == SETTING_MODEL && !settings.source("backend_db").is_higher() {
-        for change in block.changes().filter(|change| change.res_id == Some(b"\"backend_db\"")) {
+        for change in Change::parse_all(block.entries).filter(|change| change.res_id == Some(b"\"backend_db\"")) {
             sealed.changed_keeping = true;
             current.keeping =
                 Some(json::members(change.new_values.unwrap_or_default()).all(|(_, value)| value != b"\"off\""));

@@ -5,11 +5,13 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, AtomicU32, AtomicU64};
+use std::time::{Duration, Instant};
 
-use super::ledger::Ledgers;
-use super::notice::Notices;
-use crate::pg::Oid;
+use audit_worker::dirty_pages::Maps;
+use audit_worker::notices::Notices;
+
 use crate::pg::shared::{self, Bell, Shareable};
+use crate::pg::{Oid, process};
 
 /// Two more than `max_workers` can be, for databases that are about to be dropped.
 const SLOTS: usize = 32;
@@ -19,7 +21,9 @@ pub const STARTING: i32 = -1;
 /// The `due` of a database that needs no worker until something is written.
 pub const NEVER: i64 = i64::MAX;
 
-pub struct Board {
+const MAX_FLUSH_PAUSE: Duration = Duration::from_millis(20);
+
+pub struct Signals {
     pub launcher: Bell,
     /// Databases that have work and no worker. When there is no room, all count as asking.
     requests: [AtomicU32; 256],
@@ -31,13 +35,13 @@ pub struct Board {
     /// Counts calls of `audit_flush`.
     pub tickets: AtomicU64,
     pub slots: [Slot; SLOTS],
-    pub ledgers: Ledgers,
-    pub holds: [Hold; 64],
+    pub dirty_pages: Maps,
+    pub evictions: [Eviction; 64],
     pub notices: Notices,
 }
 
 // SAFETY: it is made of atomics.
-unsafe impl Shareable for Board {}
+unsafe impl Shareable for Signals {}
 
 /// A worker's place. The launcher gives it out, and takes it back when the worker has gone.
 pub struct Slot {
@@ -56,8 +60,8 @@ pub struct Slot {
     pub done_in: AtomicU32,
 }
 
-/// A session's claim that a database must have no worker, or must have one at once.
-pub struct Hold {
+/// A session's demand that a database's worker leave. While `draining`, it must first deliver what it has.
+pub struct Eviction {
     pub pid: AtomicI32,
     pub database: AtomicU32,
     pub draining: AtomicBool,
@@ -65,17 +69,17 @@ pub struct Hold {
 }
 
 pub fn reserve() {
-    shared::reserve::<Board>();
+    shared::reserve::<Signals>();
 }
 
 /// `None` unless the library was preloaded.
 #[inline]
-pub fn board() -> Option<&'static Board> {
+pub fn signals() -> Option<&'static Signals> {
     // SAFETY: it is the type that `reserve` gave.
     unsafe { shared::get() }
 }
 
-impl Board {
+impl Signals {
     #[inline]
     pub fn slot_of(&self, database: Oid) -> Option<&Slot> {
         self.slots.iter().find(|slot| slot.database.load(SeqCst) == database.to_u32())
@@ -103,16 +107,39 @@ impl Board {
         self.launcher.ring();
     }
 
+    /// Waits until a worker has delivered all that had committed when this was called.
+    pub fn flush(&self, database: Oid, timeout: Duration) -> bool {
+        let (ticket, start) = (self.tickets.fetch_add(1, SeqCst) + 1, Instant::now());
+        let is_done = |slot: &Slot| {
+            let is_ours = || slot.done_in.load(SeqCst) == database.to_u32();
+            is_ours() && slot.done.load(SeqCst) >= ticket && is_ours()
+        };
+        loop {
+            match self.slot_of(database) {
+                Some(slot) if slot.asked.fetch_max(ticket, SeqCst) < ticket => slot.bell.ring(),
+                Some(_) => {}
+                None => self.wake(database),
+            }
+            let waited = start.elapsed();
+            process::wait((waited / 8).min(MAX_FLUSH_PAUSE).max(Duration::from_millis(1)), None);
+            if self.slots.iter().any(is_done) {
+                return true;
+            } else if start.elapsed() >= timeout {
+                return false;
+            }
+        }
+    }
+
     /// The databases that have asked, or `None` for all.
     pub fn take_requests(&self) -> Option<Vec<u32>> {
         let requests = self.requests.iter().map(|request| request.swap(0, SeqCst)).filter(|&oid| oid != 0).collect();
         (!self.all_requested.swap(false, SeqCst)).then_some(requests)
     }
 
-    /// Whether a session holds the database, and if so whether all that do are still draining it.
-    pub fn hold_on(&self, database: u32) -> Option<bool> {
-        let holds = self.holds.iter().filter(|hold| hold.database.load(SeqCst) == database);
-        holds.map(|hold| hold.draining.load(SeqCst)).reduce(|a, b| a && b)
+    /// `None` unless some session evicts the database's worker. `Some(true)` if all that do are still draining.
+    pub fn eviction_of(&self, database: u32) -> Option<bool> {
+        let own = self.evictions.iter().filter(|it| it.database.load(SeqCst) == database);
+        own.map(|it| it.draining.load(SeqCst)).reduce(|a, b| a && b)
     }
 }
 

@@ -1,56 +1,31 @@
-//! `audit.head`: the end of the chain.
+//! The row of `audit.head`.
 
-use audit_entry::Hash;
+use audit_store::Head;
 
 use super::Tables;
-use crate::pg::table::{Row, Table, Tid};
-use crate::pg::transaction::Snapshot;
+use crate::pg::{Row, Snapshot, Table, Tid, values};
 
-#[derive(Clone)]
-pub struct Head {
-    pub seq: i64,
-    pub tx_ts: i64,
-    pub checkpoint_at: i64,
-    pub kept: bool,
-    pub chain: String,
-    pub hash: Hash,
-    pub tid: Option<Tid>,
+fn read(row: &Row) -> Option<(Head, Tid)> {
+    let (seq, tx_ts, checkpoint_at, kept) = (row.int(0)?, row.int(1)?, row.int(2)?, row.flag(3));
+    let (chain, hash) = (row.string(4)?, row.bytes(5)?.try_into().unwrap_or_default());
+    Some((Head { seq, tx_ts, checkpoint_at, kept, chain, hash }, row.tid))
 }
 
-impl Head {
-    fn of(row: &Row) -> Option<Self> {
-        Some(Self {
-            seq: row.int(0)?,
-            tx_ts: row.int(1)?,
-            checkpoint_at: row.int(2)?,
-            kept: row.flag(3),
-            chain: row.string(4)?,
-            hash: row.bytes(5)?.try_into().unwrap_or_default(),
-            tid: Some(row.tid),
-        })
+/// `hint` is where the row was last. That spares a scan of the dead rows that an old snapshot keeps.
+pub fn locate(tables: &Tables, snapshot: &Snapshot, hint: Option<Tid>) -> Option<(Head, Tid)> {
+    let table = Table::read(tables.head);
+    let mut found = hint.filter(|tid| tid.block < table.blocks()).and_then(|tid| table.fetch(tid, snapshot, read)?);
+    if found.is_none() {
+        table.scan(Some(snapshot), |row| found = read(row));
     }
+    found
+}
 
-    /// `hint` is where it was last. That spares a scan of the dead rows that an old snapshot keeps.
-    pub fn load(tables: &Tables, snapshot: &Snapshot, hint: Option<Tid>) -> Option<Self> {
-        let table = Table::read(tables.head);
-        let hint = hint.filter(|tid| tid.block < table.blocks());
-        hint.and_then(|tid| table.fetch(tid, snapshot, Self::of)?).or_else(|| {
-            let mut head = None;
-            table.scan(Some(snapshot), |row| head = Self::of(row));
-            head
-        })
-    }
+pub fn load(tables: &Tables, snapshot: &Snapshot) -> Option<Head> {
+    locate(tables, snapshot, None).map(|(head, _)| head)
+}
 
-    pub fn store(&mut self, tables: &Tables) {
-        let Self { seq, tx_ts, checkpoint_at, kept, .. } = *self;
-        let values = [
-            seq.into(),
-            tx_ts.into(),
-            checkpoint_at.into(),
-            kept.into(),
-            self.chain.as_bytes().into(),
-            self.hash[..].into(),
-        ];
-        self.tid = Some(Table::write(tables.head).replace(self.tid, &values));
-    }
+pub fn store(tables: &Tables, old: Option<Tid>, head: &Head) -> Tid {
+    let Head { seq, tx_ts, checkpoint_at, kept, ref chain, ref hash } = *head;
+    Table::write(tables.head).replace(old, values![seq, tx_ts, checkpoint_at, kept, chain.as_bytes(), &hash[..]])
 }

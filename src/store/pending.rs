@@ -1,8 +1,9 @@
 //! `audit.pending`: blocks of captured entries that share all but their time, method, key and values.
 
-use super::Tables;
-use super::entry::Author;
-use crate::pg::table::{Row, Table, Tid};
+use audit_store::Author;
+
+use super::{Tables, entry};
+use crate::pg::{Row, Table, Tid, values};
 
 /// What orders a block among the others.
 #[derive(Clone, Copy, Default)]
@@ -33,18 +34,6 @@ pub struct Block<'a> {
     pub entries: &'a [u8],
 }
 
-/// One line of a block. All but the first two are compact JSON, which holds no tab or line end.
-#[derive(Clone, Copy, Default)]
-pub struct Change<'a> {
-    pub offset: i64,
-    pub method: Option<&'a [u8]>,
-    pub res_id: Option<&'a [u8]>,
-    pub old_res_id: Option<&'a [u8]>,
-    pub old_values: Option<&'a [u8]>,
-    pub new_values: Option<&'a [u8]>,
-    pub extra_data: Option<&'a [u8]>,
-}
-
 impl Order {
     pub fn of(row: &Row) -> Self {
         let int = |column| row.int(column).unwrap_or_default();
@@ -67,7 +56,7 @@ impl<'a> Block<'a> {
             database: text(11),
             model: Self::model(row),
             action: row.bytes(13),
-            author: Author::of(row, 14),
+            author: entry::author(row, 14),
             context: row.bytes(20),
             entries: text(21),
         }
@@ -83,52 +72,11 @@ impl<'a> Block<'a> {
 
     pub fn insert(&self, tables: &Tables) -> Tid {
         let (order, author) = (self.order, self.author);
-        Table::write(tables.pending).insert(&[
-            order.origin.into(),
-            order.txid.into(),
-            order.lsn.into(),
-            order.rank.into(),
-            self.ts.into(),
-            order.tx_ts.into(),
-            self.command.into(),
-            self.statement.into(),
-            self.count.into(),
-            self.table_id.into(),
-            self.node.into(),
-            self.database.into(),
-            self.model.into(),
-            self.action.into(),
-            author.user_id.into(),
-            author.user_login.into(),
-            author.db_user.into(),
-            author.db_role.into(),
-            author.client_addr.into(),
-            author.application.into(),
-            self.context.into(),
-            self.entries.into(),
-        ])
-    }
-
-    pub fn changes(&self) -> impl Iterator<Item = Change<'a>> + use<'a> {
-        split(self.entries, b'\n').map(|line| {
-            let mut fields = split(line, b'\t');
-            let mut next = || fields.next().filter(|field| !field.is_empty());
-            Change {
-                offset: next().and_then(audit_entry::json::plain_integer).unwrap_or_default(),
-                method: next(),
-                res_id: next(),
-                old_res_id: next(),
-                old_values: next(),
-                new_values: next(),
-                extra_data: next(),
-            }
+        Table::write(tables.pending).insert(values! {
+            order.origin, order.txid, order.lsn, order.rank, self.ts, order.tx_ts, self.command, self.statement,
+            self.count, self.table_id, self.node, self.database, self.model, self.action, author.user_id,
+            author.user_login, author.db_user, author.db_role, author.client_addr, author.application, self.context,
+            self.entries,
         })
     }
-}
-
-fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
-    let mut start = 0;
-    memchr::memchr_iter(separator, text)
-        .chain([text.len()])
-        .map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
 }

@@ -6,12 +6,12 @@ use std::io::Read;
 
 use audit_entry::checkpoint::{SigningKey, read_signing_key};
 use audit_settings::Settings;
+use audit_store::now;
 
-use super::board::NEVER;
 use super::patrol::{Patrol, call};
-use crate::pg::table::Table;
-use crate::pg::{self, Code, Error, background, transaction};
-use crate::trail::Tables;
+use crate::pg::{self, Table, background, error, transaction};
+use crate::shmem::NEVER;
+use crate::store::Tables;
 
 const RETRY_MICROS: i64 = 5_000_000;
 const MAX_IDLE_PAGES: u32 = 64;
@@ -43,7 +43,7 @@ pub fn shrink_pending(tables: &Tables) {
 /// Keeps a duty's error, and logs it if it is new.
 pub fn note(last: &mut Option<String>, error: Option<String>) {
     if let Some(error) = error.as_ref().filter(|_| *last != error) {
-        Error::new(Code::ERRCODE_WARNING, format!("audit {error}")).warn();
+        error!(ERRCODE_WARNING, "audit {error}").warn();
     }
     *last = error;
 }
@@ -59,17 +59,17 @@ impl Duties {
     }
 
     pub fn patrol(&mut self) {
-        if self.patrol_at <= pg::now()
+        if self.patrol_at <= now()
             && let Some(outcome) = self.patrol.step()
         {
             let error = outcome.err();
-            self.patrol_at = if error.is_some() { pg::now() + RETRY_MICROS } else { NEVER };
+            self.patrol_at = if error.is_some() { now() + RETRY_MICROS } else { NEVER };
             note(&mut self.errors[0], error);
         }
     }
 
     pub fn retain(&mut self, settings: &Settings) {
-        if self.retain_at > pg::now() {
+        if self.retain_at > now() {
             return;
         }
         let outcome = match settings.number("retention_days") {
@@ -77,9 +77,9 @@ impl Duties {
             days => call("SELECT audit.retain($1::integer)", &[&days.to_string()]),
         };
         self.retain_at = match &outcome {
-            Ok(more) if more.as_deref() == Some("t") => pg::now(),
+            Ok(more) if more.as_deref() == Some("t") => now(),
             Ok(_) => NEVER,
-            Err(_) => pg::now() + RETRY_MICROS,
+            Err(_) => now() + RETRY_MICROS,
         };
         note(&mut self.errors[1], outcome.err().map(|cause| format!("could not apply retention_days: {cause}")));
     }

@@ -1,7 +1,7 @@
 //! Gets a worker out of the way of a command that needs its database to itself.
 //!
 //! The server gives other connections five seconds to leave, so it is enough to ask, and for the launcher to end a
-//! worker that does not hear. The hold lasts as long as the command's lock on the database: until its transaction
+//! worker that does not hear. The eviction lasts as long as the command's lock on the database: until its transaction
 //! ends, or its subtransaction is rolled back.
 
 use std::cell::Cell;
@@ -11,56 +11,50 @@ use std::time::Duration;
 
 use pgrx::pg_sys::{self, NodeTag, SubTransactionId};
 
-use super::board::{Board, Hold, board};
-use super::flush;
-use super::notice::Notice;
-use crate::pg::catalog::Database;
+use crate::guard::refusal;
+use crate::pg::database::{self, Database};
 use crate::pg::hook::Statement;
-use crate::pg::{Code, Error, Local, Oid, catalog, compat, process, text, transaction};
+use crate::pg::{Local, Oid, catalog, compat, error, process, text, transaction};
+use crate::shmem::{Eviction, Signals, signals};
 
 /// How long `DROP DATABASE` waits for the last entries to be delivered.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
-static HAS_HOLDS: Local<Cell<bool>> = Local(Cell::new(false));
+static IS_EVICTING: Local<Cell<bool>> = Local(Cell::new(false));
 
-fn own_holds(board: &Board) -> impl Iterator<Item = &Hold> {
-    board.holds.iter().filter(|hold| hold.pid.load(SeqCst) == process::pid())
+fn own_evictions(signals: &Signals) -> impl Iterator<Item = &Eviction> {
+    signals.evictions.iter().filter(|eviction| eviction.pid.load(SeqCst) == process::pid())
 }
 
-fn hold(board: &Board, database: Oid, draining: bool) {
+fn evict(signals: &Signals, database: Oid, draining: bool) {
     let claim = || {
-        let hold = board.holds.iter().find(|it| it.pid.compare_exchange(0, process::pid(), SeqCst, SeqCst).is_ok())?;
-        hold.subtransaction.store(transaction::subtransaction(), SeqCst);
-        HAS_HOLDS.set(true);
-        Some(hold)
+        let eviction =
+            signals.evictions.iter().find(|it| it.pid.compare_exchange(0, process::pid(), SeqCst, SeqCst).is_ok())?;
+        eviction.subtransaction.store(transaction::subtransaction(), SeqCst);
+        IS_EVICTING.set(true);
+        Some(eviction)
     };
-    if let Some(hold) = own_holds(board).find(|it| it.database.load(SeqCst) == database.to_u32()).or_else(claim) {
-        hold.draining.store(draining, SeqCst);
-        hold.database.store(database.to_u32(), SeqCst);
-        board.slot_of(database).into_iter().for_each(|slot| slot.bell.ring());
-        board.launcher.ring();
+    if let Some(eviction) =
+        own_evictions(signals).find(|it| it.database.load(SeqCst) == database.to_u32()).or_else(claim)
+    {
+        eviction.draining.store(draining, SeqCst);
+        eviction.database.store(database.to_u32(), SeqCst);
+        signals.slot_of(database).into_iter().for_each(|slot| slot.bell.ring());
+        signals.launcher.ring();
     }
 }
 
-#[cold]
-fn release_since(board: &Board, subtransaction: SubTransactionId) {
-    for hold in own_holds(board).filter(|hold| hold.subtransaction.load(SeqCst) >= subtransaction) {
-        hold.database.store(0, SeqCst);
-        hold.pid.store(0, SeqCst);
-        board.launcher.ring();
-    }
-}
-
+/// Ends the evictions that began in this subtransaction or a later one. 0 stands for the whole transaction.
 #[inline]
-pub fn release(board: &Board) {
-    if HAS_HOLDS.take() {
-        release_since(board, 0);
-    }
-}
-
-pub fn rolled_back_to(subtransaction: SubTransactionId) {
-    if let Some(board) = board().filter(|_| HAS_HOLDS.get()) {
-        release_since(board, subtransaction);
+pub fn end_since(subtransaction: SubTransactionId) {
+    if let Some(signals) = signals().filter(|_| IS_EVICTING.get()) {
+        IS_EVICTING.set(subtransaction > 0);
+        for eviction in own_evictions(signals).filter(|eviction| eviction.subtransaction.load(SeqCst) >= subtransaction)
+        {
+            eviction.database.store(0, SeqCst);
+            eviction.pid.store(0, SeqCst);
+            signals.launcher.ring();
+        }
     }
 }
 
@@ -127,22 +121,25 @@ impl<'a> Command<'a> {
     }
 }
 
-/// Called before every utility statement. For `CREATE DATABASE` it returns the new name: a copy may hold a trail.
+/// Called before every utility statement. For `CREATE DATABASE` it returns the new name: a copy may eviction a trail.
 pub fn make_way(statement: &Statement) -> Option<*const c_char> {
-    let (board, (command, name)) = (board()?, Command::of(statement)?);
+    let (signals, (command, name)) = (signals()?, Command::of(statement)?);
     let oid = catalog::database(name).filter(|_| !process::is_standby() && !process::is_upgrading())?;
-    let database = catalog::databases().into_iter().find(|it| it.oid == oid && command.may_succeed(statement, it))?;
-    if command == Command::Drop && (database.allows_connections || board.slot_of(oid).is_some()) {
-        hold(board, oid, true);
-        board.notices.post(oid, &Notice::new(false, r#"{"command":"DROP DATABASE","state":"requested"}"#));
-        if !flush::wait(board, oid, DRAIN_TIME) {
-            let message =
-                format!("audit could not deliver all entries of database \"{}\"", text::to_utf8(name.to_bytes()));
-            Error::new(Code::ERRCODE_WARNING, message)
-                .detail("What a backend has not had goes with the database.")
-                .warn();
+    let database = database::all().into_iter().find(|it| it.oid == oid && command.may_succeed(statement, it))?;
+    if command == Command::Drop && (database.allows_connections || signals.slot_of(oid).is_some()) {
+        evict(signals, oid, true);
+        let notice = refusal::notice(false, &[("command", "DROP DATABASE"), ("state", "requested")]);
+        signals.notices.post(oid.to_u32(), &notice);
+        if !signals.flush(oid, DRAIN_TIME) {
+            error!(
+                ERRCODE_WARNING,
+                "audit could not deliver all entries of database \"{}\"",
+                text::to_utf8(name.to_bytes())
+            )
+            .detail("What a backend has not had goes with the database.")
+            .warn();
         }
     }
-    hold(board, oid, false);
+    evict(signals, oid, false);
     if let Command::CopyAs(copy) = command { Some(copy.as_ptr()) } else { None }
 }

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::board::{Board, NEVER, STARTING, Slot, board};
+use audit_store::now;
+
 use crate::pg::background::{self, Child};
-use crate::pg::{self, Code, Datum, Error, Oid, catalog, process, transaction};
+use crate::pg::{self, Datum, Oid, database, error, process, transaction};
 use crate::settings;
+use crate::shmem::{NEVER, STARTING, Signals, Slot, signals};
 
 /// The wait before a worker that was ended, or could not be started, is tried again.
 const RETRY_MICROS: i64 = 500_000;
@@ -16,12 +18,12 @@ const RETRY_MICROS: i64 = 500_000;
 const GRACE_MICROS: i64 = 1_500_000;
 
 struct Launcher {
-    board: &'static Board,
+    signals: &'static Signals,
     children: BTreeMap<usize, Child>,
     /// When each database that has no worker needs one.
     due: BTreeMap<u32, i64>,
     /// The slots whose workers should have left by these times.
-    evictions: BTreeMap<usize, i64>,
+    deadlines: BTreeMap<usize, i64>,
     max_workers: usize,
 }
 
@@ -29,19 +31,19 @@ struct Launcher {
 extern "C-unwind" fn audit_launcher(_: Datum) {
     pg::boundary(|| {
         background::connect(None);
-        let board = board().expect("the library was preloaded");
-        board.launcher.listen();
+        let signals = signals().expect("the library was preloaded");
+        signals.launcher.listen();
         let mut launcher = Launcher {
-            board,
+            signals,
             children: BTreeMap::new(),
             due: BTreeMap::new(),
-            evictions: BTreeMap::new(),
+            deadlines: BTreeMap::new(),
             max_workers: 0,
         };
         launcher.configure();
         loop {
             let next = launcher.round().min(launcher.evict());
-            process::wait(Duration::from_micros(next.saturating_sub(pg::now()).max(0).unsigned_abs()), None);
+            process::wait(Duration::from_micros(next.saturating_sub(now()).max(0).unsigned_abs()), None);
             if background::reload_config() {
                 launcher.configure();
             }
@@ -58,8 +60,8 @@ impl Launcher {
     }
 
     fn request_all(&mut self) {
-        for database in transaction::run(catalog::databases).into_iter().filter(|it| it.allows_connections) {
-            self.request(database.oid.to_u32(), pg::now());
+        for database in transaction::run(database::all).into_iter().filter(|it| it.allows_connections) {
+            self.request(database.oid.to_u32(), now());
         }
     }
 
@@ -71,15 +73,15 @@ impl Launcher {
     /// Takes back the slots whose workers have gone, also those that an earlier launcher started.
     fn reap(&mut self) {
         self.children.retain(|_, child| !child.has_ended());
-        let board = self.board;
+        let signals = self.signals;
         for (_, slot) in
-            board.slots.iter().enumerate().filter(|(at, _)| !self.children.contains_key(at)).collect::<Vec<_>>()
+            signals.slots.iter().enumerate().filter(|(at, _)| !self.children.contains_key(at)).collect::<Vec<_>>()
         {
             let has_gone = matches!(slot.pid.compare_exchange(STARTING, 0, SeqCst, SeqCst), Ok(_) | Err(0));
             if has_gone && let database @ 1.. = slot.database.swap(0, SeqCst) {
                 match slot.due.load(SeqCst) {
-                    0 => self.request(database, pg::now() + RETRY_MICROS),
-                    _ if slot.woken.load(SeqCst) => self.request(database, pg::now()),
+                    0 => self.request(database, now() + RETRY_MICROS),
+                    _ if slot.woken.load(SeqCst) => self.request(database, now()),
                     NEVER => {}
                     due => self.request(database, due),
                 }
@@ -90,13 +92,15 @@ impl Launcher {
     /// Ends workers that are too deep in a seal, or in a wait for a lock, to hear that they are in a command's way.
     /// Returns when to look again.
     fn evict(&mut self) -> i64 {
-        let (board, now) = (self.board, pg::now());
-        let in_the_way =
-            self.children.keys().filter(|&&at| board.hold_on(board.slots[at].database.load(SeqCst)) == Some(false));
-        self.evictions =
-            in_the_way.map(|&at| (at, self.evictions.get(&at).copied().unwrap_or(now + GRACE_MICROS))).collect();
-        self.evictions.iter().filter(|&(_, &time)| time <= now).for_each(|(at, _)| self.children[at].terminate());
-        self.evictions.values().copied().filter(|&time| time > now).min().unwrap_or(NEVER)
+        let (signals, now) = (self.signals, now());
+        let in_the_way = self
+            .children
+            .keys()
+            .filter(|&&at| signals.eviction_of(signals.slots[at].database.load(SeqCst)) == Some(false));
+        self.deadlines =
+            in_the_way.map(|&at| (at, self.deadlines.get(&at).copied().unwrap_or(now + GRACE_MICROS))).collect();
+        self.deadlines.iter().filter(|&(_, &time)| time <= now).for_each(|(at, _)| self.children[at].terminate());
+        self.deadlines.values().copied().filter(|&time| time > now).min().unwrap_or(NEVER)
     }
 
     fn start(&mut self, index: usize, slot: &Slot, database: u32) -> bool {
@@ -104,15 +108,15 @@ impl Launcher {
             slot.done_in.store(0, SeqCst);
             slot.done.store(0, SeqCst);
         }
-        self.board.ledgers.provide(Oid::from(database), |other| self.board.slot_of(other).is_some());
+        self.signals.dirty_pages.provide(database, |other| self.signals.slot_of(other.into()).is_some());
         slot.due.store(0, SeqCst);
         slot.asked.store(0, SeqCst);
         slot.pid.store(STARTING, SeqCst);
         slot.database.store(database, SeqCst);
         let child = Child::start("audit worker", "audit_worker", index);
-        let was_starved = self.board.starved.swap(child.is_none(), SeqCst);
+        let was_starved = self.signals.starved.swap(child.is_none(), SeqCst);
         if child.is_none() && !was_starved {
-            Error::new(Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "audit could not start a worker")
+            error!(ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "audit could not start a worker")
                 .hint("Raise max_worker_processes.")
                 .warn();
         }
@@ -127,39 +131,39 @@ impl Launcher {
 
     /// Returns when the next round is due.
     fn round(&mut self) -> i64 {
-        let board = self.board;
+        let signals = self.signals;
         self.reap();
-        match board.take_requests() {
-            Some(requests) => requests.into_iter().for_each(|database| self.request(database, pg::now())),
+        match signals.take_requests() {
+            Some(requests) => requests.into_iter().for_each(|database| self.request(database, now())),
             None => self.request_all(),
         }
-        let now = pg::now();
+        let now = now();
         let mut ready: Vec<_> =
             self.due.iter().filter(|&(_, &due)| due <= now).map(|(&oid, &due)| (due, oid)).collect();
         if !ready.is_empty() {
-            let existing: Vec<_> = transaction::run(catalog::databases).iter().map(|it| it.oid.to_u32()).collect();
+            let existing: Vec<_> = transaction::run(database::all).iter().map(|it| it.oid.to_u32()).collect();
             self.due.retain(|oid, _| existing.contains(oid));
             ready.retain(|(_, oid)| existing.contains(oid));
-            board.notices.waiting(|oid| !existing.contains(&oid)).into_iter().for_each(|cell| cell.free());
+            signals.notices.waiting(|oid| !existing.contains(&oid)).into_iter().for_each(|cell| cell.free());
         }
         ready.sort_unstable();
         let (mut crowded, mut next) = (false, NEVER);
         for (_, database) in ready {
             let is_used = |slot: &Slot| slot.database.load(SeqCst) != 0;
-            let hold = board.hold_on(database);
+            let eviction = signals.eviction_of(database);
             let has_room =
-                hold == Some(true) || board.slots.iter().filter(|slot| is_used(slot)).count() < self.max_workers;
+                eviction == Some(true) || signals.slots.iter().filter(|slot| is_used(slot)).count() < self.max_workers;
             // The slot that has been free longest, so that a flush has time to see what the last worker finished.
-            let free = board
+            let free = signals
                 .slots
                 .iter()
                 .enumerate()
                 .filter(|(_, slot)| !is_used(slot))
                 .min_by_key(|(_, slot)| slot.done.load(SeqCst));
-            if board.slot_of(Oid::from(database)).is_some() {
+            if signals.slot_of(Oid::from(database)).is_some() {
                 self.due.remove(&database);
-                board.wake(Oid::from(database));
-            } else if hold == Some(false) {
+                signals.wake(Oid::from(database));
+            } else if eviction == Some(false) {
                 continue;
             } else if let Some((index, slot)) = free.filter(|_| has_room) {
                 if self.start(index, slot, database) {
@@ -173,8 +177,8 @@ impl Launcher {
                 crowded = true;
             }
         }
-        if !board.crowded.swap(crowded, SeqCst) && crowded {
-            board.slots.iter().filter(|slot| slot.database.load(SeqCst) != 0).for_each(|slot| slot.bell.ring());
+        if !signals.crowded.swap(crowded, SeqCst) && crowded {
+            signals.slots.iter().filter(|slot| slot.database.load(SeqCst) != 0).for_each(|slot| slot.bell.ring());
         }
         self.due.values().copied().filter(|&due| due > now).fold(next, i64::min)
     }

@@ -6,28 +6,30 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::board::{Board, NEVER, STARTING, Slot, board};
-use super::ledger::Ledger;
+use audit_store::lifecycle::{Presence, State};
+use audit_store::now;
+use audit_worker::cursor::{Cursor, SEALER};
+use audit_worker::dirty_pages::{DirtyPages, Handover};
+
+use super::duties;
 use super::patrol::Patrol;
 use super::service::{Outlook, Service};
-use super::{duties, flush};
-use crate::pg::lock::Lock;
-use crate::pg::{self, Datum, Oid, background, catalog, process, transaction};
-use crate::seal::Bearings;
-use crate::trail::cursor::{Cursor, Cursors, SEALER};
-use crate::trail::restore::{self, Stage};
-use crate::trail::{Presence, Tables};
+use crate::lifecycle;
+use crate::pg::{self, Datum, Lock, Oid, background, database, process, transaction};
+use crate::shmem::{NEVER, STARTING, Signals, Slot, signals};
+use crate::store::cursor::Cursors;
+use crate::store::{self, Tables};
 
 const RETRY_MICROS: i64 = 1_000_000;
 /// How often a restore, or a lock that is in the way, is looked at again.
 const POLL_MICROS: i64 = 100_000;
 
 struct Worker {
-    board: &'static Board,
+    signals: &'static Signals,
     slot: &'static Slot,
-    ledger: &'static Ledger,
+    dirty_pages: &'static DirtyPages,
     /// What the last worker left. It is good for the first look at the database only.
-    bearings: Option<Bearings>,
+    handover: Option<Handover>,
     service: Option<Service>,
     last_error: Option<String>,
     /// A connection to a template would be in the way of copying it.
@@ -37,8 +39,8 @@ struct Worker {
 #[unsafe(no_mangle)]
 extern "C-unwind" fn audit_worker(index: Datum) {
     pg::boundary(|| {
-        let board = board().expect("the library was preloaded");
-        let slot = &board.slots[index.value()];
+        let signals = signals().expect("the library was preloaded");
+        let slot = &signals.slots[index.value()];
         if slot.pid.compare_exchange(STARTING, process::pid(), SeqCst, SeqCst).is_err() {
             return;
         }
@@ -46,18 +48,18 @@ extern "C-unwind" fn audit_worker(index: Datum) {
         slot.bell.listen();
         let database = Oid::from(slot.database.load(SeqCst));
         background::connect(Some(database));
-        let is_template = transaction::run(catalog::databases).iter().any(|it| it.oid == database && it.is_template);
-        let ledger = board.ledgers.of(database).expect("the launcher has provided it");
-        let bearings = ledger.take_bearings();
-        let due = Worker { board, slot, ledger, bearings, service: None, last_error: None, is_template }.run();
+        let is_template = transaction::run(database::all).iter().any(|it| it.oid == database && it.is_template);
+        let dirty_pages = signals.dirty_pages.of(database.to_u32()).expect("the launcher has provided it");
+        let handover = dirty_pages.take_handover();
+        let due = Worker { signals, slot, dirty_pages, handover, service: None, last_error: None, is_template }.run();
         slot.due.store(due.max(1), SeqCst);
     });
 }
 
 fn leave_slot() {
-    let Some(board) = board() else { return };
-    board.slots.iter().for_each(|slot| _ = slot.pid.compare_exchange(process::pid(), 0, SeqCst, SeqCst));
-    board.launcher.ring();
+    let Some(signals) = signals() else { return };
+    signals.slots.iter().for_each(|slot| _ = slot.pid.compare_exchange(process::pid(), 0, SeqCst, SeqCst));
+    signals.launcher.ring();
 }
 
 impl Worker {
@@ -65,30 +67,32 @@ impl Worker {
     fn run(mut self) -> i64 {
         loop {
             let reloaded = background::reload_config();
-            let is_held = self.board.hold_on(process::database().to_u32()) == Some(false);
-            let must_yield = self.is_template || self.board.crowded.load(SeqCst);
+            let is_evicted = self.signals.eviction_of(process::database().to_u32()) == Some(false);
+            let must_yield = self.is_template || self.signals.crowded.load(SeqCst);
             let outlook =
-                pg::recover(|| self.round(reloaded, is_held, must_yield)).unwrap_or_else(|error| self.fail(error));
-            if outlook.may_leave && (is_held || must_yield || outlook.due == NEVER) {
-                // After the command that holds it, the database may not be the same one.
-                self.service.filter(|_| !is_held).into_iter().for_each(Service::hand_over);
+                pg::recover(|| self.round(reloaded, is_evicted, must_yield)).unwrap_or_else(|error| self.fail(error));
+            if outlook.may_leave && (is_evicted || must_yield || outlook.due == NEVER) {
+                // After the command that evicts the worker, the database may not be the same one.
+                self.service.filter(|_| !is_evicted).into_iter().for_each(Service::hand_over);
                 return outlook.due;
             }
-            let timeout = outlook.wake_at.saturating_sub(pg::now()).max(0);
+            let timeout = outlook.wake_at.saturating_sub(now()).max(0);
             process::wait(Duration::from_micros(timeout.unsigned_abs()), self.service.as_ref().map(Service::socket));
         }
     }
 
-    fn round(&mut self, reloaded: bool, is_held: bool, must_yield: bool) -> Outlook {
-        if is_held {
+    fn round(&mut self, reloaded: bool, is_evicted: bool, must_yield: bool) -> Outlook {
+        if is_evicted {
             self.service.iter_mut().for_each(Service::wind_up);
-            return Outlook::at(pg::now());
+            return Outlook::at(now());
         }
         if self.service.is_none() {
             self.slot.woken.store(false, SeqCst);
-            let (ticket, bearings) = (self.board.tickets.load(SeqCst), self.bearings.take());
+            let (ticket, handover) = (self.signals.tickets.load(SeqCst), self.handover.take());
             match self.find_trail() {
-                Ok(tables) => self.service = Service::begin(self.board, self.slot, self.ledger, bearings, tables),
+                Ok(tables) => {
+                    self.service = Service::begin(self.signals, self.slot, self.dirty_pages, handover, tables)
+                }
                 Err(NEVER) => return self.stand_down(ticket),
                 Err(due) => return Outlook::at(due),
             }
@@ -97,7 +101,7 @@ impl Worker {
         self.last_error = None;
         outlook.unwrap_or_else(|| {
             self.service = None;
-            Outlook::at(pg::now() + POLL_MICROS)
+            Outlook::at(now() + POLL_MICROS)
         })
     }
 
@@ -105,15 +109,14 @@ impl Worker {
     fn find_trail(&mut self) -> Result<Tables, i64> {
         let look = || {
             let tables = Tables::find()?;
-            crate::trail::log_if_outdated();
-            Some((tables, restore::stage(&tables), tables.presence(), flush::has_mandatory_tables(&tables)))
+            store::log_if_outdated();
+            Some((tables, State::of(&tables)))
         };
-        match transaction::run(look).ok_or(NEVER)? {
-            (_, Stage::Loading, ..) => Err(pg::now() + POLL_MICROS),
-            // The session that makes them wakes a worker.
-            (_, Stage::AwaitingTriggers(_), ..) => Err(NEVER),
-            (tables, _, Presence::Home | Presence::Copy, _) => Ok(tables),
-            (tables, _, Presence::Absent, true) => {
+        let (tables, state) = transaction::run(look).ok_or(NEVER)?;
+        match state {
+            State::Loading => Err(now() + POLL_MICROS),
+            State::Copy | State::Home => Ok(tables),
+            _ if lifecycle::has_mandatory_tables(&state) => {
                 let mut patrol = Patrol::default();
                 loop {
                     let outcome = patrol.step();
@@ -121,18 +124,19 @@ impl Worker {
                         return Ok(tables);
                     } else if let Some(outcome) = outcome {
                         duties::note(&mut self.last_error, outcome.err());
-                        return Err(if self.last_error.is_some() { pg::now() + RETRY_MICROS } else { NEVER });
+                        return Err(if self.last_error.is_some() { now() + RETRY_MICROS } else { NEVER });
                     }
                 }
             }
-            (_, _, Presence::Absent, false) => Err(NEVER),
+            // The session that changes any of these states wakes a worker.
+            State::Empty | State::Awaited | State::AwaitingTriggers(_) => Err(NEVER),
         }
     }
 
     /// There is no trail to serve, so there is nothing to wait for.
     fn stand_down(&self, ticket: u64) -> Outlook {
         let database = process::database().to_u32();
-        self.board.notices.waiting(|oid| oid == database).into_iter().for_each(|cell| cell.free());
+        self.signals.notices.waiting(|oid| oid == database).into_iter().for_each(|cell| cell.free());
         self.slot.finish(ticket);
         Outlook::at(NEVER)
     }
@@ -147,13 +151,13 @@ impl Worker {
                 let tables =
                     Tables::find().filter(|tables| tables.presence() == Presence::Home && Lock::Chain.try_take())?;
                 let mut stored = Cursors::load(&tables);
-                let own = Cursor { backend: SEALER.into(), last_error: Some(error), ..Cursor::default() };
+                let own = Cursor::of_sealer(error);
                 let cursors = stored.iter().filter(|cursor| cursor.backend != SEALER).cloned().chain([own]).collect();
                 stored.store(&tables, cursors);
                 Some(())
             })
         });
         process::wait(Duration::from_micros(POLL_MICROS.unsigned_abs()), None);
-        Outlook::at(pg::now() + RETRY_MICROS)
+        Outlook::at(now() + RETRY_MICROS)
     }
 }

@@ -1,12 +1,14 @@
-//! The patrol: checks every rule's triggers, and gives each mandatory table its rule. See `sql/41_patrol.sql`.
+//! The patrol: checks every rule's triggers, and gives each mandatory table its rule. See `sql/57_patrol.sql`.
 //!
 //! A table that needs work is locked against its writers, so each has a transaction of its own. A round may have
 //! thousands, so it goes in steps, between which the worker seals and delivers.
 
 use std::collections::VecDeque;
 
+use audit_store::now;
+
 use crate::permit;
-use crate::pg::{self, catalog, guc, spi, transaction};
+use crate::pg::{self, database, guc, transaction};
 
 const STEP_TABLES: usize = 50;
 const STEP_MICROS: i64 = 1_000_000;
@@ -22,7 +24,7 @@ pub struct Patrol {
 
 /// Runs one of our SQL functions, and gives way at once to any user who holds a lock that it needs.
 pub fn call(sql: &str, arguments: &[&str]) -> Result<Option<String>, String> {
-    let query = || permit::hold(|| spi::query(sql, arguments));
+    let query = || permit::query(sql, arguments);
     pg::recover(|| transaction::run(|| guc::with(&[(c"lock_timeout", c"100ms")], query)))
 }
 
@@ -38,12 +40,12 @@ impl Patrol {
 
     /// Returns how the round went, once it is over.
     pub fn step(&mut self) -> Option<Result<(), String>> {
-        let end = pg::now() + STEP_MICROS;
+        let end = now() + STEP_MICROS;
         if self.tables.is_empty() {
             self.unfinished = None;
             self.run("SELECT audit.patrol()", &[]);
             // In the schema of 0.1.0, that function visits the tables too.
-            if transaction::run(catalog::outdated_version).is_none() {
+            if transaction::run(database::outdated_version).is_none() {
                 match call("SELECT string_agg(tbl::text, ' ') FROM audit.suspects() tbl", &[]) {
                     Ok(tables) => self.tables = tables.unwrap_or_default().split_whitespace().map(Into::into).collect(),
                     Err(cause) => self.unfinished = Some(cause),
@@ -53,7 +55,7 @@ impl Patrol {
         for _ in 0..STEP_TABLES {
             let Some(table) = self.tables.pop_front() else { break };
             self.run("SELECT audit.visit($1::oid)", &[&table]);
-            if pg::now() > end {
+            if now() > end {
                 break;
             }
         }

@@ -12,7 +12,7 @@ pub struct Batch {
 }
 
 #[derive(Clone)]
-pub(crate) struct Item {
+pub struct Item {
     pub seq: i64,
     pub hash: Hash,
     /// Where the line is in the buffer. Its line end follows.
@@ -53,7 +53,7 @@ impl Batch {
 
 /// One or more adjacent lines of a batch.
 #[derive(Clone, Copy)]
-pub(crate) struct Lines<'a> {
+pub struct Lines<'a> {
     text: &'a [u8],
     pub items: &'a [Item],
 }

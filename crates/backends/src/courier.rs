@@ -6,8 +6,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::{Duration, Instant};
 
-use crate::backend::{Backend, Failure, Stop};
-use crate::{Batch, Config, file, http, syslog};
+use crate::Batch;
+use crate::transport::{Failure, Start, Stop, Transport};
+
+pub type Wake = Box<dyn Fn() + Send>;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -15,17 +17,6 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
 /// How often progress within a batch is reported. A request for each entry must not cost a wake-up for each.
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
-
-/// What the destination may hold already. Only the file can make use of it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Start {
-    /// No bookmark is stored. A run that crashed may still have written lines.
-    New,
-    /// The bookmark that was stored with the cursor.
-    Bookmark(String),
-    /// A replay: write even the lines that are there.
-    Again,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Report {
@@ -55,26 +46,13 @@ pub struct Courier {
 }
 
 impl Courier {
-    /// Starts the thread, which inherits the caller's signal mask and calls `wake` after each report.
-    pub fn start(config: Config, start: Start, wake: impl Fn() + Send + 'static) -> io::Result<Self> {
-        Self::with_backend(wake, move |stop| match config {
-            Config::File(config) => Box::new(file::FileBackend::new(config, start, stop)),
-            Config::Syslog(config) => Box::new(syslog::SyslogBackend::new(config, stop)),
-            Config::Http(config) => Box::new(http::HttpBackend::new(config, stop)),
-        })
-    }
-
-    fn with_backend(
-        wake: impl Fn() + Send + 'static,
-        make: impl FnOnce(Stop) -> Box<dyn Backend> + Send + 'static,
-    ) -> io::Result<Self> {
+    pub(crate) fn start<T: Transport>(config: T::Config, start: Start, wake: Wake) -> io::Result<Self> {
         let (orders, inbox) = channel();
         let (outbox, reports) = channel();
         let courier = Self { orders, reports, stop: Stop::default() };
         let stop = courier.stop.clone();
         std::thread::Builder::new().name("audit courier".into()).spawn(move || {
-            let backend = make(stop.clone());
-            let (queue, wake) = (VecDeque::new(), Box::new(wake));
+            let (backend, queue) = (T::new(config, start, stop.clone()), VecDeque::new());
             Round { backend, inbox, outbox, wake, stop, queue, done: 0, failures: 0 }.run();
         })?;
         Ok(courier)
@@ -109,11 +87,11 @@ impl Drop for Courier {
 }
 
 /// The thread's side of a courier.
-struct Round {
-    backend: Box<dyn Backend>,
+struct Round<T> {
+    backend: T,
     inbox: Receiver<Order>,
     outbox: Sender<Report>,
-    wake: Box<dyn Fn()>,
+    wake: Wake,
     stop: Stop,
     queue: VecDeque<Batch>,
     /// How many lines of the first batch have arrived.
@@ -121,7 +99,7 @@ struct Round {
     failures: u32,
 }
 
-impl Round {
+impl<T: Transport> Round<T> {
     fn run(mut self) {
         while !self.stop.is_set() {
             // A request to retry that came before this attempt is met by it.
@@ -220,9 +198,11 @@ fn delay(failures: u32, retry_after: Option<Duration>) -> Duration {
 
 #[cfg(test)]
 mod tests {
+    use audit_settings::{Definition, Settings};
+
     use super::*;
-    use crate::backend::Receipt;
     use crate::batch::Lines;
+    use crate::transport::{Assurance, Receipt};
 
     #[test]
     fn delay_grows_to_its_cap() {
@@ -236,7 +216,20 @@ mod tests {
 
     struct PanicsOnce(bool);
 
-    impl Backend for PanicsOnce {
+    impl Transport for PanicsOnce {
+        const SWITCH: Definition = audit_settings::BACKEND_DB;
+        const SETTINGS: &[Definition] = &[];
+        const ASSURANCE: Assurance = Assurance::Whole;
+        type Config = ();
+
+        fn configure(_: &Settings) -> Result<(), String> {
+            Ok(())
+        }
+
+        fn new((): (), _: Start, _: Stop) -> Self {
+            Self(false)
+        }
+
         fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
             assert!(std::mem::replace(&mut self.0, true), "out of order");
             Ok(Receipt { count: lines.items.len(), ..Receipt::default() })
@@ -246,7 +239,7 @@ mod tests {
     #[test]
     fn a_panic_is_a_failure_that_is_retried() {
         let (wake, woken) = channel();
-        let courier = Courier::with_backend(move || wake.send(()).unwrap(), |_| Box::new(PanicsOnce(false))).unwrap();
+        let courier = Courier::start::<PanicsOnce>((), Start::New, Box::new(move || wake.send(()).unwrap())).unwrap();
         let mut batch = Batch::default();
         batch.push(7, [0; 32], |out| out.extend(b"{}"));
         courier.send(batch);

@@ -1,19 +1,25 @@
-//! Carries sealed entries out of the database: to a file, to syslog and over HTTP.
+//! Carries sealed entries out of the database. Each backend is one module that implements `Transport`.
 //!
 //! The caller hands each [`Batch`] to one [`Courier`] for each destination. A courier does all its I/O on a thread of
-//! its own, so a destination that hangs holds up nothing else. Nothing here knows of PostgreSQL.
+//! its own, so a destination that hangs holds up nothing else.
 
-mod backend;
 mod batch;
-mod config;
 mod courier;
 mod file;
 mod http;
+mod registry;
 mod syslog;
 mod text;
 mod tls;
+mod transport;
 
+pub use self::syslog::SyslogBackend;
+pub use self::syslog::config::{Facility, SyslogConfig, SyslogProtocol};
 pub use batch::Batch;
-pub use config::{Auth, Config, Facility, FileConfig, HttpConfig, HttpFormat, SyslogConfig, SyslogProtocol};
-pub use courier::{Courier, Report, Start};
+pub use courier::{Courier, Report};
+pub use file::{FileBackend, FileConfig};
+pub use http::HttpBackend;
 pub use http::check::{check_header_name, check_header_value, check_url, redact_url};
+pub use http::config::{Auth, HttpConfig, HttpFormat};
+pub use registry::{Backend, Config, DEFINITIONS, forbids};
+pub use transport::{Assurance, Start};

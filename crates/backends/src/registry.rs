@@ -1,116 +1,111 @@
-//! The settings of each backend that takes entries out of the database.
+//! The list of backends, and what follows from it: all settings, and which of them SQL may change.
 
-use std::path::PathBuf;
+use std::any::Any;
+use std::io;
+use std::sync::{Arc, LazyLock};
 
-use audit_backends::{Auth, Config, FileConfig, HttpConfig, SyslogConfig};
+use audit_settings::{BACKEND_DB, Definition, GENERAL, Settings, Weight};
 
-use crate::{Settings, Source};
+use crate::courier::{Courier, Wake};
+use crate::transport::{Assurance, Start, Transport};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Backend {
-    File,
-    Syslog,
-    Http,
+/// What an implementation of [`Transport`] says of itself.
+pub struct Backend {
+    pub switch: &'static Definition,
+    pub settings: &'static [Definition],
+    pub assurance: Assurance,
+    configure: fn(&Settings) -> Result<Config, String>,
+    forbids: fn(&Settings, &str) -> Option<String>,
 }
 
 impl Backend {
-    pub const ALL: [Self; 3] = [Self::File, Self::Syslog, Self::Http];
+    pub const ALL: &[Self] =
+        &[Self::of::<crate::FileBackend>(), Self::of::<crate::SyslogBackend>(), Self::of::<crate::HttpBackend>()];
 
-    pub fn find(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|backend| backend.name() == name)
+    const fn of<T: Transport>() -> Self {
+        let configure = |settings: &Settings| T::configure(settings).map(Config::of::<T>);
+        Self { switch: &T::SWITCH, settings: T::SETTINGS, assurance: T::ASSURANCE, configure, forbids: T::forbids }
     }
 
-    pub fn name(self) -> &'static str {
-        &self.switch()["backend_".len()..]
+    pub fn find(name: &str) -> Option<&'static Self> {
+        Self::ALL.iter().find(|backend| backend.name() == name)
     }
 
-    pub const fn switch(self) -> &'static str {
-        match self {
-            Self::File => "backend_file",
-            Self::Syslog => "backend_syslog",
-            Self::Http => "backend_http",
-        }
+    pub fn name(&self) -> &'static str {
+        &self.switch.name["backend_".len()..]
     }
 
-    /// Whether a setting is one of this backend's, its switch apart.
-    pub fn uses(self, name: &str) -> bool {
-        name.split('_').next() == Some(self.name()) || (name == "tls_ca_file" && self != Self::File)
+    pub fn is_on(&self, settings: &Settings) -> bool {
+        settings.flag(self.switch.name)
     }
 
-    /// The settings that say where its entries go.
-    pub(crate) const fn place(self) -> &'static [&'static str] {
-        match self {
-            Self::File => &["file_path"],
-            Self::Syslog => &["syslog_host", "syslog_port", "syslog_protocol"],
-            Self::Http => &["http_url"],
-        }
+    /// Whether the setting `name` is one of this backend's, and has at least that weight.
+    pub fn uses(&self, name: &str, weight: Weight) -> bool {
+        self.settings.iter().any(|it| it.name == name && it.weight >= weight)
     }
 
-    /// The settings with which SQL could divert its entries, stall them or take from them.
-    pub(crate) const fn pinned(self) -> &'static [&'static str] {
-        match self {
-            Self::File => &["file_path", "file_keep_days"],
-            Self::Syslog => {
-                &["syslog_host", "syslog_port", "syslog_protocol", "syslog_facility", "syslog_max_bytes", "tls_ca_file"]
-            }
-            Self::Http => &[
-                "http_url",
-                "tls_ca_file",
-                "http_format",
-                "http_timeout",
-                "http_auth_name",
-                "http_auth_header",
-                "http_auth_header_file",
-            ],
-        }
+    /// What it needs to run, or why it cannot.
+    pub fn config(&self, settings: &Settings) -> Result<Config, String> {
+        let unreadable = settings.problems().find(|(name, _)| self.uses(name, Weight::Vital));
+        unreadable.map_or_else(|| (self.configure)(settings), |(_, problem)| Err(problem.into()))
     }
 }
 
-impl Settings {
-    /// What a backend needs to run, or why it cannot. No default stands in for a destination that cannot be read.
-    pub fn config(&self, backend: Backend) -> Result<Config, String> {
-        let is_vital = |name: &str| backend.place().contains(&name) || name.contains("auth") || name == "tls_ca_file";
-        if let Some((_, problem)) = self.problems().find(|(name, _)| backend.uses(name) && is_vital(name)) {
-            return Err(problem.into());
+/// Every setting, in the order of `audit.settings`.
+pub static DEFINITIONS: LazyLock<Vec<&Definition>> = LazyLock::new(|| {
+    let mut all: Vec<_> = [&BACKEND_DB].into_iter().chain(Backend::ALL.iter().map(|it| it.switch)).collect();
+    for definition in Backend::ALL.iter().flat_map(|backend| backend.settings).chain(GENERAL) {
+        // Backends may share a setting.
+        all.retain(|&earlier| earlier != definition);
+        all.push(definition);
+    }
+    all
+});
+
+/// Why SQL may not give a setting this value, if it may not. `None` stands for the default.
+pub fn forbids(settings: &Settings, definition: &Definition, value: Option<&str>) -> Option<String> {
+    let (name, value) = (definition.name, value.unwrap_or(definition.default));
+    if settings.source(name).is_higher() {
+        return Some(format!("The {} sets it.", settings.source(name).as_str()));
+    } else if value == settings.get(name) {
+        return None;
+    }
+    let withholds_more =
+        name == "max_entry_bytes" && definition.kind.number(value).is_ok_and(|limit| limit < settings.number(name));
+    let affected = Backend::ALL.iter().filter(|it| withholds_more || it.uses(name, Weight::Pinned));
+    let mut switches = affected.map(|it| it.switch.name).chain(withholds_more.then_some(BACKEND_DB.name));
+    switches
+        .find_map(|switch| Some(format!("The {} switches {switch} on.", settings.pins(switch)?.as_str())))
+        .or_else(|| Backend::ALL.iter().filter(|_| !value.is_empty()).find_map(|it| (it.forbids)(settings, name)))
+}
+
+/// The [`Transport::Config`] of any backend.
+#[derive(Clone)]
+pub struct Config {
+    value: Arc<dyn Any + Send + Sync>,
+    equals: fn(&Self, &Self) -> bool,
+    start: fn(&Self, Start, Wake) -> io::Result<Courier>,
+}
+
+impl Config {
+    pub fn of<T: Transport>(config: T::Config) -> Self {
+        Self {
+            value: Arc::new(config),
+            equals: |ours, other| ours.value.downcast_ref::<T::Config>() == other.value.downcast_ref(),
+            start: |ours, start, wake| {
+                Courier::start::<T>(ours.value.downcast_ref().cloned().expect("of one type"), start, wake)
+            },
         }
-        let path = |name: &str| Some(self.get(name)).filter(|path| !path.is_empty()).map(PathBuf::from);
-        Ok(match backend {
-            Backend::File => Config::File(FileConfig {
-                path: self.get("file_path").into(),
-                keep_days: self.number("file_keep_days") as u32,
-            }),
-            Backend::Syslog => Config::Syslog(SyslogConfig {
-                host: self.get("syslog_host").into(),
-                port: self.number("syslog_port") as u16,
-                protocol: self.get("syslog_protocol").parse()?,
-                facility: self.get("syslog_facility").parse()?,
-                max_bytes: self.number("syslog_max_bytes") as usize,
-                tls_ca_file: path("tls_ca_file"),
-            }),
-            Backend::Http => Config::Http(HttpConfig {
-                url: Some(self.get("http_url")).filter(|url| !url.is_empty()).ok_or("http_url is not set")?.into(),
-                auth_name: self.get("http_auth_name").into(),
-                auth: self.auth()?,
-                format: self.get("http_format").parse()?,
-                batch_size: self.number("http_batch_size") as usize,
-                timeout: self.duration("http_timeout"),
-                tls_ca_file: path("tls_ca_file"),
-            }),
-        })
     }
 
-    /// Of the header and the file, the one from the higher layer counts, and within a layer the file.
-    fn auth(&self) -> Result<Option<Auth>, String> {
-        let from_sql = ["http_url", "tls_ca_file"].into_iter().find(|name| self.source(name) == Source::Database);
-        if let (Some((secret, source)), Some(name)) = (self.higher_secret(), from_sql) {
-            let layer = source.as_str();
-            return Err(format!("{secret} comes from the {layer}, so {name} must not come from audit_set"));
-        }
-        let (header, file) = ("http_auth_header", "http_auth_header_file");
-        Ok(if self.source(header) as u8 >= self.source(file) as u8 {
-            Some(self.get(file)).filter(|path| !path.is_empty()).map(|path| Auth::File(path.into()))
-        } else {
-            Some(Auth::Value(self.get(header).into()))
-        })
+    /// Starts a courier. Its thread inherits the caller's signal mask, and calls `wake` after each report.
+    pub fn start(&self, start: Start, wake: impl Fn() + Send + 'static) -> io::Result<Courier> {
+        (self.start)(self, start, Box::new(wake))
+    }
+}
+
+impl PartialEq for Config {
+    fn eq(&self, other: &Self) -> bool {
+        (self.equals)(self, other)
     }
 }

@@ -9,6 +9,11 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::text;
+use audit_settings::{Definition, Kind, Weight, define, value};
+
+pub const CA_FILE: Definition =
+    define("tls_ca_file", "", Kind::Text(value::path), "The certificates to trust in place of the system's.")
+        .is(Weight::Vital);
 
 /// Many times the size of a bundle of all public roots.
 const MAX_CA_FILE_BYTES: usize = 8 << 20;

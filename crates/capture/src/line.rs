@@ -1,12 +1,11 @@
 //! Builds one entry's line of a pending block, and keeps it within `max_entry_bytes`.
 
-use std::cell::Cell;
+use std::marker::PhantomData;
 use std::ops::Range;
 
 use audit_entry::json;
 
-use super::encode::{self, MAX_ITEMS, Out, StandIn};
-use crate::pg::Local;
+use crate::out::{Out, Server, StandIn};
 
 /// The items of a value no longer than this are not counted.
 const UNCOUNTED_BYTES: usize = 1024;
@@ -14,7 +13,13 @@ const UNCOUNTED_BYTES: usize = 1024;
 /// More than this is not kept from one line to the next.
 const MAX_SPARE_BYTES: usize = 1 << 20;
 
-static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
+/// The most items that an entry's JSON may have, well below what `jsonb` can be built from.
+pub const MAX_ITEMS: usize = 8_000_000;
+
+/// How many items the arrays and objects in JSON text have. Errs on the high side.
+pub fn items(json: &[u8]) -> usize {
+    if json.starts_with(b"\"") { 0 } else { memchr::memchr3_iter(b',', b'[', b'{', json).count() }
+}
 
 /// A value that may yet be withheld.
 struct Large {
@@ -22,21 +27,22 @@ struct Large {
     items: usize,
 }
 
-/// The line from its method on. Fields are added in the order of [`crate::trail::pending::Change`].
-pub struct Line {
+/// The line from its method on. Fields are added in the order of `audit_store::Change`.
+pub struct Line<S: Server> {
     pub text: Vec<u8>,
     limit: usize,
     large: Vec<Large>,
     items: usize,
+    server: PhantomData<S>,
 }
 
-impl Line {
+impl<S: Server> Line<S> {
     #[inline]
     pub fn new(method: &[u8], limit: usize) -> Self {
-        let mut text = SPARE.take();
+        let mut text = S::swap_spare(Vec::new());
         text.clear();
         text.extend_from_slice(method);
-        Self { text, limit, large: Vec::new(), items: 0 }
+        Self { text, limit, large: Vec::new(), items: 0, server: PhantomData }
     }
 
     #[inline]
@@ -47,12 +53,12 @@ impl Line {
 
     /// Adds a value that may be withheld. That is decided as they come, so a row's values are never all in memory.
     #[inline]
-    pub fn value(&mut self, write: impl FnOnce(&mut Out)) {
+    pub fn value(&mut self, write: impl FnOnce(&mut Out<S>)) {
         let start = self.text.len();
-        encode::within(self.limit, &mut self.text, write);
+        Out::within(self.limit, &mut self.text, write);
         let value = &self.text[start..];
         if value.len() > StandIn::BYTES {
-            let items = if value.len() > UNCOUNTED_BYTES { encode::items(value) } else { 0 };
+            let items = if value.len() > UNCOUNTED_BYTES { items(value) } else { 0 };
             self.large.push(Large { span: start..self.text.len(), items });
             self.items += items;
         }
@@ -97,11 +103,37 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl<S: Server> Drop for Line<S> {
     #[inline]
     fn drop(&mut self) {
         if self.text.capacity() <= MAX_SPARE_BYTES {
-            SPARE.set(std::mem::take(&mut self.text));
+            S::swap_spare(std::mem::take(&mut self.text));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::out::tests::Plain;
+
+    #[test]
+    fn the_largest_values_are_withheld_until_the_line_fits() {
+        let [small, large, middle] = [200, 700, 500].map(|length| format!("\"{}\"", "x".repeat(length)));
+        let mut line = Line::<Plain>::new(b"write", 1000);
+        line.next_field();
+        line.object(format!(r#"{{"a":{small},"b":{large},"c":{middle}}}"#).as_bytes());
+        let stand_in = String::from_utf8(StandIn::of(large.as_bytes())).unwrap();
+        assert_eq!(
+            String::from_utf8_lossy(&line.text),
+            format!("write\t{{\"a\":{small},\"b\":{stand_in},\"c\":{middle}}}")
+        );
+    }
+
+    #[test]
+    fn a_value_no_longer_than_a_stand_in_stays() {
+        let mut line = Line::<Plain>::new(b"", 8);
+        line.object(br#"{"a":123456,"b":654321}"#);
+        assert_eq!(line.text, br#"{"a":123456,"b":654321}"#);
     }
 }

@@ -3,15 +3,14 @@
 use std::iter::repeat_n;
 
 use audit_entry::{json, time};
-use pgrx::pg_sys::{DATEOID, TIMESTAMPTZOID};
 
-use super::Out;
-use crate::pg::{EPOCH_OFFSET, Oid, output};
+use crate::out::{Out, Server};
 
 const MICROS_A_DAY: i64 = 86_400_000_000;
 static ZEROS: [u8; 1024] = [b'0'; _];
 
 /// A float's shortest text, as a `numeric` would print it: with no exponent, and no sign on zero.
+#[inline]
 pub fn float(text: &[u8], out: &mut Vec<u8>) {
     if text.last().is_some_and(u8::is_ascii_alphabetic) {
         return json::string(out, text);
@@ -33,6 +32,7 @@ pub fn float(text: &[u8], out: &mut Vec<u8>) {
 
 /// A `numeric` from its stored form, which `pg_upgrade` keeps fixed: a header with the sign, the scale and the weight
 /// of the first digit, and then digits in base 10,000.
+#[inline]
 pub fn numeric(stored: &[u8], out: &mut Vec<u8>) {
     let words = stored.as_chunks().0;
     let word = |at: usize| words.get(at).map_or(0, |&bytes| u16::from_ne_bytes(bytes));
@@ -64,14 +64,16 @@ pub fn numeric(stored: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-pub fn bytea(bytes: &[u8], out: &mut Out) {
+#[inline]
+pub fn bytea(bytes: &[u8], out: &mut Out<impl Server>) {
     out.text.extend_from_slice(br#""\\x"#);
     out.pieces(bytes, json::hex);
     out.text.push(b'"');
 }
 
 /// A bit string from its stored form: the number of bits, and then the bits.
-pub fn bits(stored: &[u8], out: &mut Out) {
+#[inline]
+pub fn bits(stored: &[u8], out: &mut Out<impl Server>) {
     let (count, bytes) = stored.split_first_chunk().expect("it starts with its length");
     let count = u32::from_ne_bytes(*count) as usize;
     let digits = |byte: &u8| [7, 6, 5, 4, 3, 2, 1, 0].map(|shift| b'0' + (byte >> shift & 1));
@@ -82,6 +84,7 @@ pub fn bits(stored: &[u8], out: &mut Out) {
     out.text.push(b'"');
 }
 
+#[inline]
 pub fn uuid(bytes: &[u8; 16], out: &mut Vec<u8>) {
     for (before, part) in [(b'"', 0..4), (b'-', 4..6), (b'-', 6..8), (b'-', 8..10), (b'-', 10..16)] {
         out.push(before);
@@ -90,20 +93,78 @@ pub fn uuid(bytes: &[u8; 16], out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
-pub fn time(value: i64, type_id: Oid, out: &mut Vec<u8>) {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Time {
+    Date,
+    Timestamp,
+    TimestampTz,
+}
+
+/// A date or a time as the server stores it. Outside the years 1 to 9999, `unusual` must add its text.
+#[inline]
+pub fn time(value: i64, kind: Time, out: &mut Vec<u8>, unusual: impl FnOnce(&mut Vec<u8>)) {
     out.push(b'"');
-    let micros = if type_id == DATEOID { value.checked_mul(MICROS_A_DAY) } else { Some(value) };
-    match micros.and_then(|micros| time::write_seconds(out, micros.checked_add(EPOCH_OFFSET)?)) {
-        None => out.extend_from_slice(output::time(value, type_id, &mut [0; _])),
-        Some(_) if type_id == DATEOID => out.truncate(out.len() - "T00:00:00".len()),
+    let micros = if kind == Time::Date { value.checked_mul(MICROS_A_DAY) } else { Some(value) };
+    match micros.and_then(|micros| time::write_seconds(out, micros.checked_add(time::SERVER_EPOCH)?)) {
+        None => unusual(out),
+        Some(_) if kind == Time::Date => out.truncate(out.len() - "T00:00:00".len()),
         Some(rest) => {
             let fraction = time::fraction(rest);
             let end = fraction.iter().rposition(|&digit| digit > b'0').map_or(0, |last| last + 1);
             out.extend_from_slice(&fraction[..end]);
-            if type_id == TIMESTAMPTZOID {
+            if kind == Time::TimestampTz {
                 out.extend_from_slice(b"+00:00");
             }
         }
     }
     out.push(b'"');
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::out::tests::written;
+
+    fn text(write: impl FnOnce(&mut Vec<u8>)) -> String {
+        written(usize::MAX, |out| write(out.text))
+    }
+
+    #[test]
+    fn a_float_has_no_exponent() {
+        let cases =
+            [("1.5e+20", "150000000000000000000"), ("-1.25e-05", "-0.0000125"), ("-0", "0"), ("NaN", "\"NaN\"")];
+        for (given, wanted) in cases {
+            assert_eq!(text(|out| float(given.as_bytes(), out)), wanted);
+        }
+    }
+
+    #[test]
+    fn a_numeric_is_read_in_its_short_and_its_long_form() {
+        let cases: [(&[u16], &str); 5] = [
+            (&[0x8000], "0"),
+            (&[0xa101, 1, 2345, 6700], "-12345.67"),
+            (&[0x82fe, 1000], "0.00001"),
+            (&[0x0002, 2, 7], "700000000.00"),
+            (&[0xf000], "\"-Infinity\""),
+        ];
+        for (words, wanted) in cases {
+            let stored: Vec<u8> = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
+            assert_eq!(text(|out| numeric(&stored, out)), wanted);
+        }
+    }
+
+    #[test]
+    fn bits_end_where_their_count_says() {
+        let stored = [&10_u32.to_ne_bytes()[..], &[0b1010_0001, 0b0100_0000]].concat();
+        assert_eq!(written(usize::MAX, |out| bits(&stored, out)), "\"1010000101\"");
+    }
+
+    #[test]
+    fn a_time_counts_from_2000_and_drops_trailing_zeros() {
+        let at = |value, kind| text(|out| time(value, kind, out, |out| out.extend(b"unusual")));
+        assert_eq!(at(-1, Time::Date), "\"1999-12-31\"");
+        assert_eq!(at(1_500_000, Time::TimestampTz), "\"2000-01-01T00:00:01.5+00:00\"");
+        assert_eq!(at(0, Time::Timestamp), "\"2000-01-01T00:00:00\"");
+        assert_eq!(at(i64::MAX, Time::Timestamp), "\"unusual\"");
+    }
 }

@@ -101,3 +101,20 @@ pub fn members(object: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
         Some((name, value))
     })
 }
+
+/// The text of a string that [`string`] wrote, or any other JSON as it is.
+pub fn unquote(value: &[u8]) -> Vec<u8> {
+    let [b'"', inside @ .., b'"'] = value else { return value.into() };
+    let (mut bytes, mut text) = (inside.iter().copied(), Vec::new());
+    while let Some(byte) = bytes.next() {
+        text.push(match (byte == b'\\').then(|| bytes.next()).flatten() {
+            None => byte,
+            Some(b'n') => b'\n',
+            Some(b'r') => b'\r',
+            Some(b't') => b'\t',
+            Some(b'u') => crate::unhex::<2>(&bytes.by_ref().take(4).collect::<Vec<_>>()).unwrap_or_default()[1],
+            Some(other) => other,
+        });
+    }
+    text
+}

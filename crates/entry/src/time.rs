@@ -2,6 +2,9 @@
 
 use chrono::{DateTime, Datelike, Timelike};
 
+/// Microseconds from 1970, where an entry counts from, to 2000, where the server does.
+pub const SERVER_EPOCH: i64 = 946_684_800_000_000;
+
 /// Appends `2026-01-15T10:30:45`, and returns the microseconds that are left over.
 /// Appends nothing, and returns `None`, outside the years 1 to 9999.
 pub fn write_seconds(out: &mut Vec<u8>, micros: i64) -> Option<u32> {

@@ -1,12 +1,13 @@
-//! The settings: what each may be, which layer wins, and what SQL may not undo. Nothing here knows of PostgreSQL.
+//! What a setting is, which layer's value is in force, and the settings that are no backend's.
 
-mod backend;
 mod definition;
+mod general;
 mod layers;
 mod record;
-mod value;
+pub mod value;
 
-pub use backend::Backend;
-pub use definition::{DEFINITIONS, Definition, Setter};
+pub use definition::{Definition, Setter, Weight, define};
+pub use general::{BACKEND_DB, GENERAL};
 pub use layers::{Layer, Settings, Source};
 pub use record::Record;
+pub use value::Kind;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::layers::Setting;
-use crate::{Backend, DEFINITIONS, Definition, Settings, Source};
+use crate::{Definition, Settings, Source, Weight};
 
 const FINGERPRINT_BYTES: usize = 3;
 
@@ -34,39 +34,36 @@ impl Remembered {
 }
 
 impl Settings {
-    fn record(&self, salt: &str, wanted: impl Fn(&str) -> bool) -> Record {
-        let remember = |definition: &Definition| {
-            let Setting { value, source, .. } = &self.0[definition.name];
+    pub fn record(&self, salt: &str, wanted: impl Fn(&Definition) -> bool) -> Record {
+        let remember = |Setting { definition, value, source, .. }: &Setting| {
             let shown = if source.is_higher() { definition.show(value) } else { value.clone() };
             let fingerprint = (shown != *value).then(|| fingerprint(salt, value));
             (definition.name.into(), Remembered { source: *source, value: shown, fingerprint })
         };
-        Record(DEFINITIONS.iter().filter(|definition| wanted(definition.name)).map(remember).collect())
+        Record(self.0.values().filter(|setting| wanted(setting.definition)).map(remember).collect())
     }
 
     /// What the environment and the config file set.
     pub fn record_higher(&self, salt: &str) -> Record {
-        self.record(salt, |name| self.source(name).is_higher())
+        self.record(salt, |definition| self.source(definition.name).is_higher())
     }
 
-    pub fn record_backend(&self, salt: &str, backend: Backend) -> Record {
-        self.record(salt, |name| backend.uses(name))
-    }
-
-    /// Whether a backend's entries go where they did when the record was made.
-    pub fn is_same_place(&self, salt: &str, backend: Backend, record: &Record) -> bool {
-        backend.place().iter().all(|&name| record.0.get(name).is_some_and(|then| then.is(salt, self.get(name))))
+    /// Whether those of `definitions` that say where entries go are as they were when the record was made.
+    pub fn is_same_address(&self, salt: &str, definitions: &[Definition], record: &Record) -> bool {
+        let mut names = definitions.iter().filter(|it| it.weight == Weight::Address).map(|it| it.name);
+        names.all(|name| record.0.get(name).is_some_and(|then| then.is(salt, self.get(name))))
     }
 
     /// These settings with a record's values put back, unless that needs a secret which is gone.
     pub fn as_recorded(&self, salt: &str, record: &Record) -> Option<Self> {
         let mut settings = self.clone();
         for (name, then) in &record.0 {
-            let value = match then.fingerprint {
-                Some(_) => Some(&self.0.get(name.as_str())?.value).filter(|now| then.is(salt, now))?.clone(),
-                None => Definition::find(name)?.read(&then.value).ok()?,
-            };
-            *settings.0.get_mut(name.as_str())? = Setting { value, source: then.source, problem: None };
+            let now = settings.0.get_mut(name.as_str())?;
+            match then.fingerprint {
+                Some(_) => then.is(salt, &now.value).then_some(())?,
+                None => now.value = now.definition.read(&then.value).ok()?,
+            }
+            (now.source, now.problem) = (then.source, None);
         }
         Some(settings)
     }

@@ -13,6 +13,9 @@ const TIME_UNITS: [(&[&str], i64); 5] = [
     (&["d", "day", "days"], 86_400_000),
 ];
 
+pub const DAYS: Kind = Kind::Number(0, 1_000_000);
+pub const SIZE: Kind = Kind::Bytes(1 << 10, 128 << 20);
+
 #[derive(Clone, Copy)]
 pub enum Kind {
     Flag,
@@ -74,7 +77,7 @@ pub fn clean(text: &str) -> &str {
 }
 
 /// Any spelling that PostgreSQL takes: a word, or a start of one that fits no other.
-fn flag(text: &str) -> Option<bool> {
+pub fn flag(text: &str) -> Option<bool> {
     let text = text.to_ascii_lowercase();
     let starts = |words: [&str; 4]| words.iter().any(|word| word.starts_with(&text));
     let (on, off) = (starts(["on", "true", "yes", "1"]), starts(["off", "false", "no", "0"]));

@@ -1,14 +1,31 @@
 //! Adds entries to the end of the chain.
 
-use audit_entry::{IDLE_SALT, Salt, event};
+use audit_entry::{Hash, IDLE_SALT, Salt, event};
 
-use crate::pg::table::{Loader, Table, Tid};
-use crate::pg::transaction::Snapshot;
-use crate::pg::{self, Code, Error};
-use crate::trail::Tables;
-use crate::trail::entry::{Columns, Origin, Seal};
-use crate::trail::head::Head;
-use crate::trail::pending::Change;
+use crate::entry::{Change, Columns, Encoding, Origin, Seal};
+
+/// The row of `audit.head`: the end of the chain.
+#[derive(Clone, Default)]
+pub struct Head {
+    pub seq: i64,
+    pub tx_ts: i64,
+    pub checkpoint_at: i64,
+    /// The value of `backend_db` there.
+    pub kept: bool,
+    pub chain: String,
+    pub hash: Hash,
+}
+
+/// Where sealed entries go.
+pub trait Sink {
+    type Encoding: Encoding;
+
+    fn push(&mut self, origin: &Origin, columns: &Columns);
+    /// Changes `run` in the entry that was pushed last.
+    fn set_last_run(&mut self, run: Option<i64>);
+    /// Fills `bytes` from a secure source.
+    fn random_bytes(bytes: &mut [u8]);
+}
 
 /// Salts are drawn this many at a time.
 const SALTS: usize = 256;
@@ -28,34 +45,19 @@ struct OpenRun {
     is_ended: bool,
 }
 
-pub struct Chain {
-    tables: Tables,
+pub struct Chain<S> {
     head: Head,
-    /// Opened with the first entry, so that a round with none takes no transaction id.
-    loader: Option<Loader>,
-    /// Whether the next row must hold its own `prev`, because the row before it may be removed unseen by us.
+    sink: S,
+    /// Whether the next row must hold its own `prev`, because the row before it may be purged or pruned.
     needs_prev: bool,
     run: OpenRun,
     salts: Vec<Salt>,
     scratch: Vec<u8>,
 }
 
-impl Chain {
-    pub(super) fn open(tables: &Tables, hint: Option<Tid>) -> Self {
-        let Some(head) = Head::load(tables, &Snapshot::latest(), hint) else {
-            Error::new(Code::ERRCODE_DATA_CORRUPTED, "table \"audit.head\" is empty, so nothing can be sealed")
-                .hint("If a restore was cut short, restore again into an empty database.")
-                .raise();
-        };
-        Self {
-            tables: *tables,
-            head,
-            loader: None,
-            needs_prev: true,
-            run: OpenRun::default(),
-            salts: Vec::new(),
-            scratch: Vec::new(),
-        }
+impl<S: Sink> Chain<S> {
+    pub fn new(head: Head, sink: S) -> Self {
+        Self { head, sink, needs_prev: true, run: OpenRun::default(), salts: Vec::new(), scratch: Vec::new() }
     }
 
     pub const fn head(&self) -> &Head {
@@ -65,7 +67,7 @@ impl Chain {
     fn salt(&mut self) -> Salt {
         if self.salts.is_empty() {
             self.salts.resize(SALTS, Salt::default());
-            pg::random_bytes(self.salts.as_flattened_mut());
+            S::random_bytes(self.salts.as_flattened_mut());
         }
         self.salts.pop().expect("it was just filled")
     }
@@ -73,15 +75,15 @@ impl Chain {
     /// Ends the open run or continues it, and returns how many entries the next one follows in its run.
     fn settle_run(&mut self, continues: bool) -> i64 {
         let length = std::mem::take(&mut self.run.length);
-        if let Some(loader) = self.loader.as_mut().filter(|_| length > 0 && self.run.is_ended == continues) {
-            loader.set_in_last(Columns::RUN, (!continues).then_some(length));
+        if length > 0 && self.run.is_ended == continues {
+            self.sink.set_last_run((!continues).then_some(length));
         }
         if continues { length } else { 0 }
     }
 
     /// Appends entries of one origin. Each one's time is `ts` plus its offset.
     pub fn append<'a>(&mut self, origin: Origin, ts: i64, changes: impl Iterator<Item = Change<'a>>) {
-        let (utf8, mut changes) = (origin.in_utf8(), changes.peekable());
+        let (utf8, mut changes) = (origin.in_utf8::<S::Encoding>(), changes.peekable());
         let Some(first) = changes.peek() else { return };
         origin.write_run_subject(first, &mut self.scratch);
         let mut run = self.settle_run(self.scratch == self.run.subject);
@@ -91,7 +93,7 @@ impl Chain {
             let (seq, ts, prev) = (self.head.seq + 1, ts + change.offset, self.head.hash);
             let salt = if origin.has_body(&change) { self.salt() } else { IDLE_SALT };
             let seal = Seal { seq, ts, chain: &self.head.chain, prev, salt: Ok(salt) };
-            let hash = utf8.with_entry(&change, &seal, |entry| entry.seal(&mut self.scratch));
+            let hash = utf8.with_entry::<S::Encoding, _>(&change, &seal, |entry| entry.seal(&mut self.scratch));
             let transient = !self.head.kept && !origin.is_always_kept(&change);
             run += 1;
             let is_full = transient || is_event || run == MAX_RUN;
@@ -103,8 +105,8 @@ impl Chain {
             let columns = Columns {
                 seq,
                 ts,
-                record: origin.record(change.res_id),
-                old_record: origin.record(change.old_res_id),
+                record: origin.record::<S::Encoding>(change.res_id),
+                old_record: origin.record::<S::Encoding>(change.old_res_id),
                 run: ends_run.then(|| std::mem::take(&mut run)),
                 transient: transient.then_some(true),
                 prev: (self.needs_prev || transient).then_some(&prev),
@@ -113,7 +115,7 @@ impl Chain {
                 digests: [None; 2],
                 change,
             };
-            columns.push(&origin, self.loader.get_or_insert_with(|| Loader::new(Table::write(self.tables.entry))));
+            self.sink.push(&origin, &columns);
             (self.head.seq, self.head.hash, self.needs_prev) = (seq, hash, transient);
             if is_event {
                 self.head.kept = origin.keeping(&change).unwrap_or(self.head.kept);
@@ -123,13 +125,8 @@ impl Chain {
         self.head.tx_ts = origin.tx_ts;
     }
 
-    pub(super) fn close(mut self) -> Head {
+    pub fn close(mut self) -> (Head, S) {
         self.settle_run(false);
-        if let Some(loader) = self.loader {
-            loader.finish();
-            self.head.store(&self.tables);
-        }
-        pg::transaction::next_command();
-        self.head
+        (self.head, self.sink)
     }
 }

@@ -2,11 +2,18 @@
 
 use std::borrow::Cow;
 
-use audit_entry::{Body, Digests, Entry, Hash, Salt, Values, event, record_key};
+use audit_entry::{Body, Digests, Entry, Hash, Salt, Values, event, json, record_key, time};
 
-use super::pending::Change;
-use crate::pg::table::{Loader, Row};
-use crate::pg::{text, unix_micros};
+/// Converts from the database's encoding to UTF-8, in which entries are hashed.
+pub trait Encoding {
+    fn text(text: &[u8]) -> Cow<'_, str>;
+    fn json(json: &[u8]) -> Cow<'_, str>;
+}
+
+/// It wraps, so that a damaged value still differs from all others.
+const fn unix_micros(timestamp: i64) -> i64 {
+    timestamp.wrapping_add(time::SERVER_EPOCH)
+}
 
 /// Who made a change. A `user_login` of `None` stands for `db_user`.
 #[derive(Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -33,13 +40,36 @@ impl<T> Author<T> {
     }
 }
 
-impl<'a> Author<&'a [u8]> {
-    /// From six adjacent columns.
-    pub fn of(row: &'a Row, first: usize) -> Self {
-        let [user_id, user_login, db_user, db_role, client_addr, application] =
-            std::array::from_fn(|at| row.bytes(first + at));
-        Self { user_id, user_login, db_user, db_role, client_addr, application }
+/// One line of a block. All but the first two are compact JSON, which holds no tab or line end.
+#[derive(Clone, Copy, Default)]
+pub struct Change<'a> {
+    pub offset: i64,
+    pub method: Option<&'a [u8]>,
+    pub res_id: Option<&'a [u8]>,
+    pub old_res_id: Option<&'a [u8]>,
+    pub old_values: Option<&'a [u8]>,
+    pub new_values: Option<&'a [u8]>,
+    pub extra_data: Option<&'a [u8]>,
+}
+
+impl<'a> Change<'a> {
+    /// Reads the column `entries` of `audit.pending`.
+    #[inline]
+    pub fn parse_all(entries: &'a [u8]) -> impl Iterator<Item = Self> {
+        split(entries, b'\n').map(|line| {
+            let mut fields = split(line, b'\t');
+            let [offset, method, res_id, old_res_id, old_values, new_values, extra_data] =
+                std::array::from_fn(|_| fields.next().filter(|field| !field.is_empty()));
+            let offset = offset.and_then(json::plain_integer).unwrap_or_default();
+            Self { offset, method, res_id, old_res_id, old_values, new_values, extra_data }
+        })
     }
+}
+
+#[inline]
+fn split(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let (mut start, ends) = (0, memchr::memchr_iter(separator, text).chain([text.len()]));
+    ends.map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
 }
 
 /// What the entries of one block have in common, in the database's encoding.
@@ -79,19 +109,20 @@ pub struct Seal<'a> {
 }
 
 impl<'a> Origin<'a> {
-    pub fn in_utf8(self) -> Utf8Origin<'a> {
+    pub fn in_utf8<E: Encoding>(self) -> Utf8Origin<'a> {
         Utf8Origin {
             stored: self,
-            node: text::to_utf8(self.node),
-            database: text::to_utf8(self.database),
-            model: text::to_utf8(self.model),
-            action: self.action.map(text::to_utf8),
-            author: self.author.map(|&name| text::to_utf8(name)),
-            context: self.context.map(text::json_to_utf8),
+            node: E::text(self.node),
+            database: E::text(self.database),
+            model: E::text(self.model),
+            action: self.action.map(E::text),
+            author: self.author.map(|&name| E::text(name)),
+            context: self.context.map(E::json),
         }
     }
 
     /// Whether the entry has a key or any values.
+    #[inline]
     pub fn has_body(&self, change: &Change) -> bool {
         [change.res_id, change.old_res_id, self.context, change.old_values, change.new_values, change.extra_data]
             != [None; 6]
@@ -125,19 +156,19 @@ impl<'a> Origin<'a> {
         }
     }
 
-    pub fn record(&self, res_id: Option<&[u8]>) -> Option<i64> {
-        Some(record_key(self.table_id?, text::json_to_utf8(res_id?).as_bytes()))
+    pub fn record<E: Encoding>(&self, res_id: Option<&[u8]>) -> Option<i64> {
+        Some(record_key(self.table_id?, E::json(res_id?).as_bytes()))
     }
 }
 
 impl Utf8Origin<'_> {
-    pub fn with_entry<T>(&self, change: &Change, seal: &Seal, read: impl FnOnce(&Entry) -> T) -> T {
+    pub fn with_entry<E: Encoding, T>(&self, change: &Change, seal: &Seal, read: impl FnOnce(&Entry) -> T) -> T {
         let json = [change.res_id, change.old_res_id, change.old_values, change.new_values, change.extra_data];
-        let json = json.map(|value| value.map(text::json_to_utf8));
+        let json = json.map(|value| value.map(E::json));
         let [res_id, old_res_id, old_values, new_values, extra_data] = json.each_ref().map(Option::as_deref);
         let values =
             Values { res_id, old_res_id, context: self.context.as_deref(), old_values, new_values, extra_data };
-        let (method, author) = (change.method.map(text::to_utf8), &self.author);
+        let (method, author) = (change.method.map(E::text), &self.author);
         read(&Entry {
             seq: seal.seq,
             ts: unix_micros(seal.ts),
@@ -178,84 +209,32 @@ pub struct Columns<'a> {
     pub change: Change<'a>,
 }
 
-impl<'a> Columns<'a> {
-    pub const RUN: usize = 8;
+/// A row of `audit.entry` as it was read. A damaged one gives a line that fails its check.
+pub struct Stored<'a> {
+    pub origin: Origin<'a>,
+    pub columns: Columns<'a>,
+    /// The hash in the row with the `seq` before, if there is such a row.
+    pub hash_before: Option<Hash>,
+    pub chain: &'a str,
+}
 
-    pub fn of(row: &'a Row) -> (Origin<'a>, Self) {
-        let (int, text) =
-            (|column| row.int(column).unwrap_or_default(), |column| row.bytes(column).unwrap_or_default());
-        let origin = Origin {
-            tx_ts: int(3),
-            txid: int(4),
-            table_id: row.int(6),
-            statement: int(7),
-            node: text(10),
-            database: text(11),
-            model: text(12),
-            action: row.bytes(14),
-            author: Author::of(row, 15),
-            context: row.bytes(28),
-        };
-        let change = Change {
-            offset: 0,
-            method: row.bytes(13),
-            res_id: row.bytes(26),
-            old_res_id: row.bytes(27),
-            old_values: row.bytes(29),
-            new_values: row.bytes(30),
-            extra_data: row.bytes(31),
-        };
-        let columns = Self {
-            seq: int(0),
-            record: row.int(1),
-            ts: int(2),
-            old_record: row.int(5),
-            run: row.int(Self::RUN),
-            transient: row.int(9).map(|flag| flag != 0),
-            prev: row.bytes(21),
-            hash: text(22),
-            salt: row.bytes(23),
-            digests: [row.bytes(24), row.bytes(25)],
-            change,
-        };
-        (origin, columns)
+fn fixed<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    bytes.try_into().unwrap_or([0xff; N])
+}
+
+impl Stored<'_> {
+    pub fn hash(&self) -> Hash {
+        fixed(self.columns.hash)
     }
 
-    pub fn push(&self, origin: &Origin, loader: &mut Loader) {
-        let (author, change) = (origin.author, self.change);
-        loader.push(&[
-            self.seq.into(),
-            self.record.into(),
-            self.ts.into(),
-            origin.tx_ts.into(),
-            origin.txid.into(),
-            self.old_record.into(),
-            origin.table_id.into(),
-            origin.statement.into(),
-            self.run.into(),
-            self.transient.into(),
-            origin.node.into(),
-            origin.database.into(),
-            origin.model.into(),
-            change.method.into(),
-            origin.action.into(),
-            author.user_id.into(),
-            author.user_login.into(),
-            author.db_user.into(),
-            author.db_role.into(),
-            author.client_addr.into(),
-            author.application.into(),
-            self.prev.into(),
-            self.hash.into(),
-            self.salt.into(),
-            self.digests[0].into(),
-            self.digests[1].into(),
-            change.res_id.into(),
-            change.old_res_id.into(),
-            origin.context.into(),
-            change.old_values.into(),
-            change.new_values.into(),
-            change.extra_data.into(),
-        ]);
+    pub fn with_entry<E: Encoding, T>(&self, read: impl FnOnce(&Entry) -> T) -> T {
+        let Columns { seq, ts, prev, salt, digests: [key, values], change, .. } = self.columns;
+        let prev = prev.map(fixed).or(self.hash_before).unwrap_or_default();
+        let salt = salt.map(fixed).ok_or(Digests { key: key.map(fixed), values: values.map(fixed) });
+        self.origin.in_utf8::<E>().with_entry::<E, _>(&change, &Seal { seq, ts, chain: self.chain, prev, salt }, read)
+    }
+
+    pub fn write_line<E: Encoding>(&self, out: &mut Vec<u8>) {
+        self.with_entry::<E, _>(|entry| entry.write_line(&self.hash(), out));
     }
 }

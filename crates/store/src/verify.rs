@@ -1,28 +1,12 @@
-//! `audit_verify`: checks the stored chain, and the columns that index it, in one pass and one snapshot.
+//! Checks the stored chain, and the columns that index it, in one pass.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use audit_entry::checkpoint::{Signed, Statement};
 use audit_entry::{GENESIS, Hash, IDLE_SALT, event, time};
 
-use crate::manage;
-use crate::permit;
-use crate::pg::call::sql_function;
-use crate::pg::transaction::Snapshot;
-use crate::pg::{Code, Error, spi};
-use crate::trail::entry::Columns;
-use crate::trail::head::Head;
-use crate::trail::{self, Presence, Stored, Tables};
-
-/// The events that account for what is absent or erased, also those that are not yet sealed.
-const ACCOUNTS: &str = "
-    SELECT json_agg(json_build_array(seq, action, extra_data)) FROM (
-        SELECT seq, action, extra_data::text FROM ONLY audit.entry
-        WHERE run IS NOT NULL AND coalesce(method, action) IN ('purge', 'erase', 'config') AND model = 'audit'
-        UNION ALL
-        SELECT 9223372036854775807, action, split_part(line, E'\\t', 7)
-        FROM ONLY audit.pending, string_to_table(entries, E'\\n') line WHERE model = 'audit' AND action IN ('purge', 'erase')
-    ) events WHERE action IS NOT NULL AND extra_data IS NOT NULL";
+use crate::chain::Head;
+use crate::entry::{Columns, Encoding, Stored};
 
 /// What the trail says that it lacks.
 struct Accounts {
@@ -33,10 +17,9 @@ struct Accounts {
 }
 
 impl Accounts {
-    fn read() -> Self {
-        let events = permit::hold(|| spi::read(ACCOUNTS, &[])).unwrap_or_default();
+    fn read(events: &str) -> Self {
         let mut accounts = Self { purged_through: 0, keeping: BTreeMap::new(), erased: BTreeSet::new() };
-        for (seq, action, data) in serde_json::from_str::<Vec<(i64, String, String)>>(&events).unwrap_or_default() {
+        for (seq, action, data) in serde_json::from_str::<Vec<(i64, String, String)>>(events).unwrap_or_default() {
             if let (event::PURGE, Ok(event::Purge { through_seq, kept_in_database })) =
                 (&*action, serde_json::from_str(&data))
             {
@@ -58,20 +41,34 @@ impl Accounts {
     }
 }
 
-type Damage = (i64, &'static str);
+/// The first entry that is wrong or missing, and what is wrong.
+pub type Damage = (i64, &'static str);
 
-struct Check {
+pub struct Check {
     accounts: Accounts,
     head: Head,
     /// The `seq` that should come next.
     next: i64,
-    entries: i64,
+    /// How many have been found sound.
+    pub entries: i64,
     /// The run that is open: the first `seq` that was seen of it, and what it is of.
     run: Option<(i64, Vec<u8>)>,
     scratch: Vec<u8>,
 }
 
 impl Check {
+    /// `events` is a JSON array with `[seq, action, extra_data as text]` for each purge, erase and config entry.
+    pub fn new(head: Head, events: &str, from_seq: i64) -> Self {
+        let accounts = Accounts::read(events);
+        let next = from_seq.max(accounts.purged_through + 1);
+        Self { accounts, head, next, entries: 0, run: None, scratch: Vec::new() }
+    }
+
+    /// Checks that no entry is missing between the last one and `to_seq`.
+    pub fn finish(&mut self, to_seq: i64) -> Result<(), Damage> {
+        self.skip_to(to_seq.min(self.head.seq).saturating_add(1))
+    }
+
     /// Entries from `next` up to `seq` are absent.
     fn skip_to(&mut self, seq: i64) -> Result<(), Damage> {
         if seq > self.next && self.accounts.was_kept(self.next) {
@@ -80,7 +77,7 @@ impl Check {
         Ok(())
     }
 
-    fn entry(&mut self, stored: &Stored) -> Result<(), Damage> {
+    pub fn entry<E: Encoding>(&mut self, stored: &Stored) -> Result<(), Damage> {
         let Columns { seq, prev, salt, digests, change, .. } = stored.columns;
         if seq <= self.accounts.purged_through || seq > self.head.seq {
             self.skip_to(seq.min(self.head.seq.saturating_add(1)))?;
@@ -88,7 +85,7 @@ impl Check {
         }
         self.skip_to(seq)?;
         let fail = |problem| Err((seq, problem));
-        if stored.with_entry(|entry| entry.seal(&mut self.scratch)) != stored.columns.hash {
+        if stored.with_entry::<E, _>(|entry| entry.seal(&mut self.scratch)) != stored.columns.hash {
             return fail("edited: the entry does not match its hash; it was changed, moved or put in");
         }
         let before: Option<Hash> = if seq == 1 { Some(GENESIS) } else { stored.hash_before };
@@ -103,10 +100,10 @@ impl Check {
             Some(salt) if !has_body && salt != IDLE_SALT => return fail("edited: the entry's salt is not zero"),
             _ => {}
         }
-        if !self.is_indexed_rightly(stored) {
+        if !self.is_indexed_rightly::<E>(stored) {
             return fail("edited: a column that indexes the entry is wrong, which could hide it from a search");
         }
-        if stored.origin.is_event(event::CHECKPOINT) && !is_signed_rightly(stored) {
+        if stored.origin.is_event(event::CHECKPOINT) && !is_signed_rightly::<E>(stored) {
             return fail("bad signature: the checkpoint's signature is wrong");
         }
         if seq == self.head.seq && stored.hash() != self.head.hash {
@@ -116,7 +113,7 @@ impl Check {
         Ok(())
     }
 
-    fn is_indexed_rightly(&mut self, stored: &Stored) -> bool {
+    fn is_indexed_rightly<E: Encoding>(&mut self, stored: &Stored) -> bool {
         let (origin, author) = (&stored.origin, stored.origin.author);
         let Columns { seq, record, old_record, run, transient, change, .. } = stored.columns;
         let mut subject = Vec::new();
@@ -132,7 +129,7 @@ impl Check {
         self.run = run.is_none().then_some((first, of));
         run_is_right
             && is_same_subject
-            && (record, old_record) == (origin.record(change.res_id), origin.record(change.old_res_id))
+            && (record, old_record) == (origin.record::<E>(change.res_id), origin.record::<E>(change.old_res_id))
             && transient.is_some() != (self.accounts.was_kept(seq) || origin.is_always_kept(&change))
             // Release 0.1.0 could store a refusal with a login that is its role's name, which reads as NULL does.
             && (author.user_login.is_none()
@@ -141,46 +138,12 @@ impl Check {
     }
 }
 
-fn is_signed_rightly(stored: &Stored) -> bool {
+fn is_signed_rightly<E: Encoding>(stored: &Stored) -> bool {
     let Some(signed) = stored.columns.change.extra_data else { return true };
-    stored.with_entry(|entry| {
+    stored.with_entry::<E, _>(|entry| {
         let ts = time::to_string(entry.ts);
         let statement =
             Statement { chain: entry.chain.as_bytes(), seq: entry.seq, prev: &entry.prev, ts: ts.as_bytes() };
         serde_json::from_slice::<Signed>(signed).is_ok_and(|signed| statement.signer(&signed).is_some())
     })
-}
-
-/// How many entries are sound, and the first damage.
-fn verify(tables: &Tables, (from, to): (i64, i64)) -> (i64, Option<Damage>) {
-    let snapshot = Snapshot::active();
-    let Some(head) = Head::load(tables, &snapshot, None) else {
-        let mut has_entries = false;
-        trail::scan(tables, "", (i64::MIN, i64::MAX), &snapshot, |_| std::mem::replace(&mut has_entries, true));
-        let has_begun = has_entries || tables.presence() != Presence::Absent;
-        return (0, has_begun.then_some((1, "removed: the chain's head is missing")));
-    };
-    let (accounts, chain) = (Accounts::read(), head.chain.clone());
-    let next = from.max(accounts.purged_through + 1);
-    let (mut check, mut outcome) = (Check { accounts, head, next, entries: 0, run: None, scratch: Vec::new() }, Ok(()));
-    trail::scan(tables, &chain, (from, to), &snapshot, |stored| {
-        outcome = check.entry(stored);
-        outcome.is_ok()
-    });
-    let damage = outcome.and_then(|()| check.skip_to(to.min(check.head.seq).saturating_add(1))).err();
-    (check.entries, damage)
-}
-
-sql_function! {
-    fn audit_verify(call) {
-        manage::require_role(manage::READER, "audit_verify");
-        let range = (call.int(0).unwrap_or(i64::MIN), call.int(1).unwrap_or(i64::MAX));
-        if range.0 > range.1 {
-            Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "from_seq must not be greater than to_seq").raise();
-        }
-        let (entries, damage) = verify(&Tables::get(), range);
-        let (seq, problem) = damage.map(|(seq, problem)| (seq, problem.as_bytes())).unzip();
-        call.rows()(&[damage.is_none().into(), entries.into(), seq.into(), problem.into()]);
-        None
-    }
 }

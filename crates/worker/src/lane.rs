@@ -1,26 +1,34 @@
 //! One cursor and the courier that moves it.
 
 use std::collections::VecDeque;
+use std::io;
 use std::time::{Duration, Instant};
 
-use audit_backends::{Batch, Config, Courier, Report, Start};
-use audit_settings::Backend;
+use audit_backends::{Assurance, Backend, Batch, Config, Courier, Report, Start};
+use audit_store::now;
 
-use crate::pg::transaction::Snapshot;
-use crate::pg::{self, Code, Error, background};
-use crate::trail::cursor::Cursor;
-use crate::trail::{self, Tables};
+use crate::cursor::Cursor;
 
-/// A courier has at most two batches of about this size, whatever the backlog.
-const BATCH_BYTES: usize = 4 << 20;
+/// The most batches that a courier has, whatever the backlog.
 const MAX_IN_FLIGHT: usize = 2;
 const WARN_INTERVAL: Duration = Duration::from_secs(60);
 
 /// How long a destination that was given up is still tried, if it has ever worked.
 const DRAIN_MICROS: i64 = 24 * 3_600_000_000;
 
+/// What the couriers have reported.
+#[derive(Default)]
+pub struct News {
+    pub has_delivered: bool,
+    /// The entries that a backend has acknowledged without their values.
+    pub withheld: Vec<i64>,
+    /// These two are for the server's log, each with its backend. They come at most once a minute for each.
+    pub first_withheld: Vec<(&'static str, i64)>,
+    pub failures: Vec<(&'static str, String)>,
+}
+
 pub struct Lane {
-    pub backend: Backend,
+    pub backend: &'static Backend,
     pub cursor: Cursor,
     /// When the courier tries again, if its last attempt failed.
     pub retry_at: Option<i64>,
@@ -36,15 +44,14 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(backend: Backend, cursor: Cursor) -> Self {
-        let in_flight = VecDeque::new();
+    pub fn new(backend: &'static Backend, cursor: Cursor) -> Self {
         Self {
             backend,
             cursor,
             retry_at: None,
             config: None,
             courier: None,
-            in_flight,
+            in_flight: VecDeque::new(),
             has_answered: false,
             warned_at: None,
             withheld_at: None,
@@ -107,19 +114,19 @@ impl Lane {
             Cursor { last_success: None, last_error: None, bookmark: None, again: false, ..self.cursor.clone() };
         let mut former = std::mem::replace(self, Self::new(self.backend, cursor));
         former.stop_at(last_seq);
-        former.cursor.retired_at = Some(pg::now());
+        former.cursor.retired_at = Some(now());
         former
     }
 
     pub fn stop_at(&mut self, last_seq: i64) {
         if self.is_enabled() {
-            (self.cursor.until_seq, self.cursor.stopped_at) = (Some(last_seq), Some(pg::now()));
+            (self.cursor.until_seq, self.cursor.stopped_at) = (Some(last_seq), Some(now()));
         }
     }
 
     /// Lets go of a destination that is switched off or given up, once it has had all, or there is no hope of that.
     pub fn settle(&mut self) {
-        let is_late = self.cursor.stopped_at.is_none_or(|since| pg::now() - since > DRAIN_MICROS);
+        let is_late = self.cursor.stopped_at.is_none_or(|since| now() - since > DRAIN_MICROS);
         let is_hopeless = matches!(self.config, Some(Err(_)))
             || (self.retry_at.is_some() && (is_late || self.cursor.last_success.is_none()));
         if !self.is_enabled() && (is_hopeless || !self.owes(i64::MAX)) {
@@ -129,55 +136,32 @@ impl Lane {
         }
     }
 
-    /// Takes in the courier's reports, and tells whether any entry has arrived. What HTTP has acknowledged only in
-    /// part is added to `in_part`.
-    pub fn collect(&mut self, in_part: &mut Vec<i64>) -> bool {
-        let mut arrived = false;
+    /// Takes in the courier's reports.
+    pub fn collect(&mut self, news: &mut News) {
         while let Some(report) = self.courier.as_ref().and_then(Courier::poll) {
             self.has_answered = true;
             match report {
                 Report::Delivered { through_seq, withheld, bookmark } => {
                     let cursor = &mut self.cursor;
-                    (cursor.delivered_seq, cursor.last_success, cursor.last_error) =
-                        (through_seq, Some(pg::now()), None);
+                    (cursor.delivered_seq, cursor.last_success, cursor.last_error) = (through_seq, Some(now()), None);
                     (cursor.bookmark, cursor.again) = (bookmark, false);
                     self.in_flight.retain(|&last| last > through_seq);
-                    if self.backend == Backend::Http {
-                        self.warn_of_withheld(&withheld);
-                        in_part.extend(withheld);
+                    if let (Assurance::Acknowledged, Some(&first)) = (self.backend.assurance, withheld.first()) {
+                        news.first_withheld.extend(is_due(&mut self.withheld_at).then(|| (self.backend.name(), first)));
+                        news.withheld.extend(withheld);
                     }
-                    (self.retry_at, arrived) = (None, true);
+                    (self.retry_at, news.has_delivered) = (None, true);
                 }
-                Report::Failed { error, retry_in } => self.fail(error, retry_in),
+                Report::Failed { error, retry_in } => {
+                    // Where databases take turns, the last worker has warned of it a moment ago.
+                    if self.cursor.last_error.as_ref() == Some(&error) {
+                        self.warned_at.get_or_insert_with(Instant::now);
+                    }
+                    news.failures.extend(is_due(&mut self.warned_at).then(|| (self.backend.name(), error.clone())));
+                    (self.cursor.last_error, self.retry_at) = (Some(error), Some(now() + retry_in.as_micros() as i64));
+                }
             }
         }
-        arrived
-    }
-
-    fn warn_of_withheld(&mut self, seqs: &[i64]) {
-        if let Some(first) = seqs.first().filter(|_| self.withheld_at.is_none_or(|at| at.elapsed() >= WARN_INTERVAL)) {
-            self.withheld_at = Some(Instant::now());
-            Error::new(
-                Code::ERRCODE_WARNING,
-                format!("audit sent entry {first} to backend \"http\" without its values"),
-            )
-            .detail("The endpoint refused it whole. No other such entry is named for a minute.")
-            .hint(format!("Once the endpoint takes it, call audit_replay('http', {first})."))
-            .warn();
-        }
-    }
-
-    fn fail(&mut self, error: String, retry_in: Duration) {
-        // Where databases take turns, the last worker has warned of it a moment ago.
-        if self.cursor.last_error.as_ref() == Some(&error) {
-            self.warned_at.get_or_insert_with(Instant::now);
-        }
-        if self.warned_at.is_none_or(|at| at.elapsed() >= WARN_INTERVAL) {
-            self.warned_at = Some(Instant::now());
-            let message = format!("audit could not deliver to backend \"{}\": {error}", self.backend.name());
-            Error::new(Code::ERRCODE_IO_ERROR, message).detail("The entries wait in the database.").warn();
-        }
-        (self.cursor.last_error, self.retry_at) = (Some(error), Some(pg::now() + retry_in.as_micros() as i64));
     }
 
     /// The entries that it should be given next, of those up to `seq`.
@@ -187,33 +171,31 @@ impl Lane {
         (self.can_run() && self.in_flight.len() < MAX_IN_FLIGHT && sent < last).then_some((sent + 1, last))
     }
 
-    /// Gives the courier entries up to `seq`, which must be durable.
-    pub fn feed(&mut self, tables: &Tables, chain: &str, seq: i64, wake: &(impl Fn() + Clone + Send + 'static)) {
-        while let Some(range) = self.wants(seq) {
-            let mut batch = Batch::default();
-            trail::scan(tables, chain, range, &Snapshot::latest(), |stored| {
-                batch.push(stored.columns.seq, stored.hash(), |out| stored.write_line(out));
-                batch.bytes() < BATCH_BYTES
-            });
+    /// Gives the courier entries up to `seq`, which must be durable. `read` gives a batch from the start of a range.
+    pub fn feed(
+        &mut self,
+        seq: i64,
+        read: impl Fn((i64, i64)) -> Batch,
+        start: impl Fn(&Config, Start) -> io::Result<Courier>,
+    ) -> io::Result<()> {
+        while let (Some(range), Some(Ok(config))) = (self.wants(seq), &self.config) {
+            let batch = read(range);
             let Some(last) = batch.last_seq() else {
-                // They were purged, or left the database, before this backend was on.
+                // They were purged or pruned before this backend was on.
                 self.cursor.delivered_seq = if self.in_flight.is_empty() { range.1 } else { self.cursor.delivered_seq };
-                return;
+                break;
             };
-            if let (None, Some(Ok(config))) = (&self.courier, &self.config) {
-                let start = if self.cursor.again {
-                    Start::Again
-                } else {
-                    self.cursor.bookmark.clone().map_or(Start::New, Start::Bookmark)
-                };
-                let courier = background::without_signals(|| Courier::start(config.clone(), start, wake.clone()));
-                self.courier = Some(courier.unwrap_or_else(|cause| {
-                    Error::new(Code::ERRCODE_INSUFFICIENT_RESOURCES, format!("could not start a thread: {cause}"))
-                        .raise()
-                }));
-            }
-            self.courier.as_ref().expect("it can run").send(batch);
+            let stored = self.cursor.bookmark.clone().map_or(Start::New, Start::Bookmark);
+            let from = if self.cursor.again { Start::Again } else { stored };
+            let courier = self.courier.take().map_or_else(|| start(config, from), Ok)?;
+            self.courier.insert(courier).send(batch);
             self.in_flight.push_back(last);
         }
+        Ok(())
     }
+}
+
+/// Whether a warning that was last given at this time may be given again, which then counts as done.
+fn is_due(last: &mut Option<Instant>) -> bool {
+    last.is_none_or(|at| at.elapsed() >= WARN_INTERVAL).then(|| *last = Some(Instant::now())).is_some()
 }

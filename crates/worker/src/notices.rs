@@ -4,14 +4,9 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64};
 
+use audit_store::Author;
 use serde::{Deserialize, Serialize};
-
-use super::board::board;
-use crate::capture::Writer;
-use crate::permit;
-use crate::pg::{self, Oid, catalog, process, text};
-use crate::trail::entry::Author;
-use crate::trail::{Presence, Tables};
+use serde_json::Value;
 
 const CELLS: usize = 128;
 /// Room for the longest names and texts, even if JSON has to escape each of their bytes.
@@ -41,31 +36,26 @@ pub struct Notice {
     pub ts: i64,
     pub is_refusal: bool,
     pub author: Author<String>,
-    pub extra_data: serde_json::Map<String, serde_json::Value>,
+    pub extra_data: serde_json::Map<String, Value>,
 }
 
 impl Notice {
-    pub fn new(is_refusal: bool, extra_data: &str) -> Self {
-        let cut =
-            |text: &str| text.chars().filter(|letter| !letter.is_control()).take(MAX_TEXT_LETTERS).collect::<String>();
-        let author = Writer::of(permit::caller()).author.map(|name| text::to_utf8(name).into_owned());
-        let mut extra_data: serde_json::Map<_, _> = serde_json::from_str(extra_data).unwrap_or_default();
-        extra_data.retain(|_, value| {
-            *value = value.as_str().map_or(value.clone(), |text| cut(text).into());
-            !value.is_null()
-        });
-        Self { ts: pg::now(), is_refusal, author, extra_data }
+    /// Each text is cut to a length that fits a cell, and loses its control characters.
+    pub fn new(is_refusal: bool, author: Author<String>, extra_data: &[(&str, &str)]) -> Self {
+        let cut = |text: &str| text.chars().filter(|it| !it.is_control()).take(MAX_TEXT_LETTERS).collect::<String>();
+        let extra_data = extra_data.iter().map(|&(name, text)| (name.into(), cut(text).into())).collect();
+        Self { ts: audit_store::now(), is_refusal, author, extra_data }
     }
 }
 
 impl Notices {
     /// Returns whether there was room.
-    pub fn post(&self, database: Oid, notice: &Notice) -> bool {
+    pub fn post(&self, database: u32, notice: &Notice) -> bool {
         let Some(json) = serde_json::to_vec(notice).ok().filter(|json| json.len() <= CELL_BYTES) else { return false };
         let claim = |cell: &&Cell| cell.length.compare_exchange(0, json.len() as u32, SeqCst, SeqCst).is_ok();
         let Some(cell) = self.cells.iter().find(claim) else { return false };
         cell.json.iter().zip(json).for_each(|(place, byte)| place.store(byte, Relaxed));
-        cell.database.store(database.to_u32(), SeqCst);
+        cell.database.store(database, SeqCst);
         true
     }
 
@@ -76,10 +66,21 @@ impl Notices {
             .collect()
     }
 
-    fn admit(&self, now: i64) -> bool {
-        let pay =
-            |paid: i64| Some(paid.max(now) + INTERVAL_MICROS).filter(|paid| paid - now <= BURST * INTERVAL_MICROS);
-        self.paid_until.fetch_update(SeqCst, SeqCst, pay).is_ok()
+    /// Posts a refusal to each database, within the rate limit. Returns those that got it.
+    pub fn post_refusal(&self, mut notice: Notice, databases: Vec<u32>) -> Vec<u32> {
+        let now = notice.ts;
+        let pay = |paid: i64| Some(paid.max(now) + INTERVAL_MICROS).filter(|it| it - now <= BURST * INTERVAL_MICROS);
+        if self.paid_until.fetch_update(SeqCst, SeqCst, pay).is_err() {
+            self.suppressed.fetch_add(1, SeqCst);
+            return Vec::new();
+        }
+        let (suppressed, count) = (self.suppressed.swap(0, SeqCst), databases.len());
+        notice.extra_data.extend((suppressed > 0).then(|| ("suppressed".into(), suppressed.into())));
+        let reached: Vec<_> = databases.into_iter().take_while(|&database| self.post(database, &notice)).collect();
+        if reached.len() < count {
+            self.suppressed.fetch_add(suppressed + 1, SeqCst);
+        }
+        reached
     }
 }
 
@@ -96,43 +97,28 @@ impl Cell {
     }
 }
 
-/// Records that something was refused, although the transaction is about to abort. `extra_data` is a JSON object.
-/// A database with no trail records nothing.
-pub fn report_refusal(extra_data: &str) {
-    if has_trail() {
-        report(Notice::new(true, extra_data), [process::database()]);
-    }
-}
+#[cfg(test)]
+mod tests {
+    use std::array::from_fn;
 
-/// The same for an attempt on the whole server. From a database with no trail it goes to all others, and names its own.
-pub fn report_server_refusal(extra_data: &str) {
-    if has_trail() {
-        return report_refusal(extra_data);
-    }
-    let mut notice = Notice::new(true, extra_data);
-    let name = catalog::database_name(process::database()).unwrap_or_default();
-    notice.extra_data.insert("from_database".into(), text::to_utf8(&name).into());
-    report(notice, catalog::databases().into_iter().filter(|it| it.allows_connections).map(|it| it.oid));
-}
+    use super::*;
 
-fn has_trail() -> bool {
-    Tables::find().is_some_and(|tables| tables.presence() != Presence::Absent)
-}
-
-fn report(mut notice: Notice, databases: impl IntoIterator<Item = Oid>) {
-    let Some(board) = board().filter(|_| !process::is_standby()) else { return };
-    let notices = &board.notices;
-    if !notices.admit(pg::now()) {
-        notices.suppressed.fetch_add(1, SeqCst);
-        return;
-    }
-    let suppressed = notices.suppressed.swap(0, SeqCst);
-    notice.extra_data.extend((suppressed > 0).then(|| ("suppressed".into(), suppressed.into())));
-    for database in databases {
-        if !notices.post(database, &notice) {
-            notices.suppressed.fetch_add(suppressed + 1, SeqCst);
-            return;
-        }
-        board.wake(database);
+    #[test]
+    fn refusals_past_the_rate_are_counted_in_the_next_one() {
+        let cell = |_| Cell { database: 0.into(), length: 0.into(), json: from_fn(|_| 0.into()) };
+        let post = |notices: &Notices, ts| {
+            let notice = Notice::new(true, Author::default(), &[("error", &"\"\n".repeat(9000))]);
+            notices.post_refusal(Notice { ts, ..notice }, vec![5]).len() as i64
+        };
+        let run = move || {
+            let notices = Notices { cells: from_fn(cell), paid_until: 0.into(), suppressed: 0.into() };
+            assert_eq!((0..BURST + 4).map(|_| post(&notices, 0)).sum::<i64>(), BURST);
+            notices.waiting(|database| database == 5).into_iter().for_each(Cell::free);
+            assert_eq!(post(&notices, INTERVAL_MICROS), 1);
+            let extra_data = notices.waiting(|_| true)[0].read().unwrap().extra_data;
+            assert_eq!(Value::from(extra_data), serde_json::json!({"error": "\"".repeat(300), "suppressed": 4}));
+        };
+        // The cells are too large for a test's usual stack.
+        std::thread::Builder::new().stack_size(32 << 20).spawn(run).unwrap().join().unwrap();
     }
 }

@@ -5,8 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
-use super::rules;
 use crate::pg::{boundary, compat, types};
+use crate::rules::function as rules;
 
 static mut NEXT: pg_sys::planner_hook_type = None;
 

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, FmgrInfo, XactEvent};
 
-use super::record::Entry;
+use super::record::{self, Entry};
 use crate::pg::{Local, boundary, transaction};
 
 /// A procedure that is running, and whose entry has not been committed.
@@ -21,7 +21,11 @@ struct Running {
 static RUNNING: Local<RefCell<Vec<Running>>> = Local(RefCell::new(Vec::new()));
 static LISTENING: Local<Cell<bool>> = Local(Cell::new(false));
 
-pub fn started(function: *mut FmgrInfo, entry: Entry) {
+/// # Safety
+/// `call` must be the call that is about to run.
+pub unsafe fn before_call(call: pg_sys::FunctionCallInfo) {
+    // SAFETY: the caller's promise.
+    let (function, Some(entry)) = (unsafe { ((*call).flinfo, record::call(call)) }) else { return };
     if !LISTENING.replace(true) {
         // SAFETY: the function has the signature that the server expects.
         unsafe { pg_sys::RegisterXactCallback(Some(transaction_ends), std::ptr::null_mut()) };

@@ -1,17 +1,16 @@
 //! Decides whether a call gets an entry, and writes it.
 
 use audit_entry::json;
+use audit_store::lifecycle::Facts;
 use pgrx::pg_sys::{self, FunctionCallInfo, Oid};
 
-use super::procedure;
-use super::routine::Routine;
-use super::rules::{self, Rule, Watched};
-use crate::capture::{self, Encoder, Event, Line};
-use crate::pg::lock::Lock;
-use crate::pg::transaction::Scratch;
-use crate::pg::{Code, Error, catalog, guc, process, text};
+use crate::capture::encode::{Encoder, Line};
+use crate::capture::{self, Event};
+use crate::pg::routine::Routine;
+use crate::pg::{Code, Error, Lock, Scratch, catalog, guc, process, text};
+use crate::rules::function::{self as rules, Rule, Watched};
 use crate::settings;
-use crate::trail::{self, Tables};
+use crate::store::Tables;
 
 pub struct Entry {
     rule: Rule,
@@ -32,17 +31,17 @@ impl Entry {
     }
 }
 
+/// Returns the entry if the call is a procedure's.
+///
 /// # Safety
 /// `call` must be the call that is about to run.
-pub unsafe fn call(call: FunctionCallInfo) {
+pub unsafe fn call(call: FunctionCallInfo) -> Option<Entry> {
     // SAFETY: the caller's promise.
-    let function = unsafe { (*call).flinfo };
-    // SAFETY: as above.
-    let Some(watched) = rules::find(unsafe { (*function).fn_oid }) else { return };
+    let watched = rules::find(unsafe { (*(*call).flinfo).fn_oid })?;
     let Watched { rule, routine } = &*watched;
     let _scratch = Scratch::enter();
     if is_upkeep(routine) || is_restore() {
-        return;
+        return None;
     }
     require_writer(rule);
     // SAFETY: the caller's promise. By now the server has switched to a definer, and keeps no note of who called.
@@ -54,9 +53,7 @@ pub unsafe fn call(call: FunctionCallInfo) {
         }
     };
     entry.write();
-    if routine.is_procedure {
-        procedure::started(function, entry);
-    }
+    routine.is_procedure.then_some(entry)
 }
 
 /// Whether the server is only working out again what it has stored: an index, or statistics. A vacuum must not write.
@@ -72,7 +69,7 @@ fn is_upkeep(routine: &Routine) -> bool {
 /// A restore runs checks and fills materialized views. It may have several connections, all of them a superuser's.
 fn is_restore() -> bool {
     let may_be = Lock::Restore.is_shared_by_us() || catalog::is_superuser(process::authenticated_role());
-    may_be && trail::restore::has_session(&Tables::get())
+    may_be && Tables::get().has_restoring_session()
 }
 
 /// A call that cannot be recorded must not run, or there would be a way round its rule.

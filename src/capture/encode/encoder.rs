@@ -1,27 +1,15 @@
-//! Writes a datum as compact JSON that means what `to_jsonb` gives under UTC and default output settings.
-//!
-//! No user-defined cast runs, and no value makes it fail. The text is in the database's encoding.
+//! Chooses how each type is written. Arrays and rows come back here for their parts.
 
-mod nested;
-mod out;
-mod printed;
-mod scalar;
-
-use audit_entry::json;
+use audit_capture::scalar::{self, Time};
+use audit_entry::json::integer;
 use pgrx::pg_sys;
 
-pub use self::nested::{MAX_ITEMS, items, json as normalize};
-pub use self::out::{Out, StandIn, within};
-use crate::permit;
-use crate::pg::call::{Typed, sql_function};
-use crate::pg::varlena::{self, Detoasted};
-use crate::pg::{Code, Datum, Error, Oid, catalog, multirange, output, types};
-
-/// Past this, a key's column is recorded as its stand-in. No setting moves it, so a record always has the same `res_id`.
-const MAX_KEY_BYTES: usize = 1 << 20;
-
-/// The longest text of a value that has to be whole. `jsonb` holds no longer string.
-const MAX_WHOLE_BYTES: usize = 256 << 20;
+use super::json::{self, MAX_DEPTH};
+use super::printed;
+use super::server::Out;
+use crate::pg::{
+    Datum, Detoasted, Oid, Scratch, catalog, compat, defaults, multirange, output, process, text, types, varlena,
+};
 
 /// How one type is written.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,7 +25,7 @@ pub enum Encoder {
     Bytea,
     Bits,
     Uuid,
-    Time(Oid),
+    Time(Time, Oid),
     Json,
     Jsonb,
     Array,
@@ -69,7 +57,9 @@ impl Encoder {
             BYTEAOID => Self::Bytea,
             BITOID | VARBITOID => Self::Bits,
             UUIDOID => Self::Uuid,
-            time @ (DATEOID | TIMESTAMPOID | TIMESTAMPTZOID) => Self::Time(time),
+            DATEOID => Self::Time(Time::Date, DATEOID),
+            TIMESTAMPOID => Self::Time(Time::Timestamp, TIMESTAMPOID),
+            TIMESTAMPTZOID => Self::Time(Time::TimestampTz, TIMESTAMPTZOID),
             JSONOID => Self::Json,
             JSONBOID => Self::Jsonb,
             ANYARRAYOID | RECORDARRAYOID => Self::Array,
@@ -80,7 +70,7 @@ impl Encoder {
             other if catalog::element_type(other).is_some() => Self::Array,
             other if catalog::is_row_type(other) => Self::Row,
             other if !catalog::is_varlena(other) => Self::Styled(catalog::output_function(other)),
-            other if types::within(other).len() > nested::MAX_DEPTH => Self::TooDeep,
+            other if types::within(other).len() > MAX_DEPTH => Self::TooDeep,
             other => multirange::range_type(other)
                 .map_or_else(|| Self::Long(catalog::output_function(other)), Self::Multirange),
         }
@@ -96,9 +86,9 @@ impl Encoder {
         unsafe {
             match self {
                 Self::Bool => out.text.extend_from_slice(if bits as u8 != 0 { b"true" } else { b"false" }),
-                Self::Int2 => json::integer(out.text, (bits as i16).into()),
-                Self::Int4 => json::integer(out.text, (bits as i32).into()),
-                Self::Int8 => json::integer(out.text, bits as i64),
+                Self::Int2 => integer(out.text, (bits as i16).into()),
+                Self::Int4 => integer(out.text, (bits as i32).into()),
+                Self::Int8 => integer(out.text, bits as i64),
                 Self::Float4 => scalar::float(output::float4(f32::from_bits(bits as u32), &mut [0; _]), out.text),
                 Self::Float8 => scalar::float(output::float8(f64::from_bits(bits), &mut [0; _]), out.text),
                 Self::Numeric => scalar::numeric(Detoasted::packed(datum).bytes(), out.text),
@@ -106,15 +96,17 @@ impl Encoder {
                 Self::Bytea => scalar::bytea(Detoasted::packed(datum).bytes(), out),
                 Self::Bits => scalar::bits(Detoasted::packed(datum).bytes(), out),
                 Self::Uuid => scalar::uuid(&*datum.cast_mut_ptr(), out.text),
-                Self::Time(date @ pg_sys::DATEOID) => scalar::time((bits as i32).into(), date, out.text),
-                Self::Time(type_id) => scalar::time(bits as i64, type_id, out.text),
-                Self::Json => nested::json(Detoasted::packed(datum).bytes(), out),
-                Self::Jsonb => nested::jsonb(datum, out),
-                Self::Array => nested::array(datum, out),
-                Self::Row => nested::row(datum, out),
+                Self::Time(kind, type_id) => {
+                    let value = if kind == Time::Date { (bits as i32).into() } else { bits as i64 };
+                    scalar::time(value, kind, out.text, |text| text.extend(output::time(value, type_id, &mut [0; _])));
+                }
+                Self::Json => json::normalize(Detoasted::packed(datum).bytes(), out),
+                Self::Jsonb => json::jsonb(datum, out),
+                Self::Array => array(datum, out),
+                Self::Row => row(datum, out),
                 Self::Styled(function) => output::with_default_styles(|| printed::short(function, datum, out)),
                 Self::Named(function) => {
-                    output::with_defaults(c"public, pg_temp", || printed::short(function, datum, out))
+                    defaults::for_output(c"public, pg_temp", || printed::short(function, datum, out))
                 }
                 Self::Long(function) => output::with_default_styles(|| printed::long(function, datum, out)),
                 Self::Multirange(range) => output::with_default_styles(|| printed::ranges(range, datum, out)),
@@ -140,42 +132,77 @@ impl Encoder {
     }
 }
 
-/// Adds one column of a key.
-#[inline]
-pub fn key_part(text: &mut Vec<u8>, write: impl FnOnce(&mut Out)) {
-    within(MAX_KEY_BYTES, text, write);
+/// Runs `write` some levels further in, if there is room for that. `stored` is the value that it would write.
+fn descend(levels: usize, stored: &[u8], out: &mut Out, write: impl FnOnce(&mut Out)) {
+    if out.depth + levels > MAX_DEPTH || process::is_stack_full() {
+        return out.withhold(stored);
+    }
+    out.depth += levels;
+    write(out);
+    out.depth -= levels;
 }
 
-/// An argument of any type, or its stand-in if it is longer than `limit`.
-pub fn typed_within(limit: usize, value: Typed) -> Vec<u8> {
-    let mut text = Vec::new();
-    // SAFETY: the datum is of the type beside it.
-    within(limit, &mut text, |out| unsafe { Encoder::of(value.type_id).write(value.datum, out) });
-    text
+unsafe fn array(datum: Datum, out: &mut Out) {
+    // SAFETY: the caller passes an array. Its header is followed by the length of each dimension, and names the type
+    // of its elements.
+    unsafe {
+        let array = Detoasted::aligned(datum);
+        let header = array.as_ptr::<pg_sys::ArrayType>();
+        let lengths = std::slice::from_raw_parts(header.add(1).cast::<i32>(), (*header).ndim as usize);
+        if lengths.is_empty() || lengths.contains(&0) {
+            return out.text.extend_from_slice(b"[]");
+        }
+        let encoder = Encoder::of((*header).elemtype);
+        let mut elements = varlena::elements(&array);
+        let mut element = |out: &mut Out| {
+            let _scratch = encoder.allocates().then(Scratch::enter);
+            encoder.write_or_null(elements.next().flatten(), out);
+        };
+        descend(lengths.len(), array.bytes(), out, |out| dimension(lengths, out, &mut element));
+    }
 }
 
-/// All that `write` gives, or an error. It is not for the values of a write, which must not fail.
-pub fn whole(write: impl FnOnce(&mut Out)) -> Vec<u8> {
-    let mut refuse = |_: &[u8]| {
-        Error::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, "a value is too large for audit to read as JSON")
-            .detail(format!("Its text is longer than {} MB, or it is nested too deeply.", MAX_WHOLE_BYTES >> 20))
-            .hint("Work on that value with ordinary SQL.")
-            .raise()
-    };
-    let mut text = Vec::new();
-    Out::fill(&mut text, MAX_WHOLE_BYTES, &mut refuse, write);
-    text
+fn dimension(lengths: &[i32], out: &mut Out, element: &mut impl FnMut(&mut Out)) {
+    let Some((&length, inner)) = lengths.split_first() else { return element(out) };
+    for position in 0..length {
+        process::check_for_interrupts();
+        out.text.push(if position == 0 { b'[' } else { b',' });
+        dimension(inner, out, element);
+        out.drain_if_full();
+    }
+    out.text.push(b']');
 }
 
-/// The [`whole`] of an argument of any type.
-pub fn typed(value: Typed) -> Vec<u8> {
-    // SAFETY: the datum is of the type beside it.
-    whole(|out| unsafe { Encoder::of(value.type_id).write(value.datum, out) })
+unsafe fn row(datum: Datum, out: &mut Out) {
+    // SAFETY: the caller passes a row.
+    unsafe {
+        let whole = Detoasted::aligned(datum);
+        descend(1, whole.bytes(), out, |out| fields(&whole, out));
+    }
 }
 
-sql_function! {
-    fn audit_encode(call) {
-        let value = call.typed(0)?;
-        Some(varlena::make(&permit::as_caller(|| typed(value))))
+unsafe fn fields(whole: &Detoasted, out: &mut Out) {
+    // SAFETY: the caller passes a row, whose header names its type. Each field is written by its own type.
+    unsafe {
+        let header = whole.as_ptr::<pg_sys::HeapTupleHeaderData>();
+        let identity = (*header).t_choice.t_datum;
+        let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(identity.datum_typeid, identity.datum_typmod);
+        let attributes = compat::attributes(descriptor);
+        let mut tuple =
+            pg_sys::HeapTupleData { t_len: whole.bytes().len() as u32 + 4, t_data: header, ..Default::default() };
+        let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
+        pg_sys::heap_deform_tuple(&raw mut tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        out.text.push(b'{');
+        for (position, (index, attribute)) in
+            attributes.iter().enumerate().filter(|(_, it)| !it.attisdropped).enumerate()
+        {
+            out.text.extend((position > 0).then_some(b','));
+            out.string(text::c_bytes(attribute.attname.data.as_ptr()));
+            out.text.push(b':');
+            Encoder::of(attribute.atttypid).write_or_null((!nulls[index]).then_some(datums[index]), out);
+            out.drain_if_full();
+        }
+        out.text.push(b'}');
+        pg_sys::FreeTupleDesc(descriptor);
     }
 }

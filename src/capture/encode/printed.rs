@@ -1,8 +1,9 @@
 //! Values that are recorded as the string that the server prints.
 
-use super::{Out, StandIn};
-use crate::pg::varlena::Detoasted;
-use crate::pg::{Datum, Oid, catalog, multirange, output, text, transaction, try_within_limits};
+use audit_capture::StandIn;
+
+use super::server::Out;
+use crate::pg::{Datum, Detoasted, Oid, catalog, multirange, output, text, transaction, try_within_limits};
 
 pub unsafe fn short(function: Oid, datum: Datum, out: &mut Out) {
     // SAFETY: the function is that of the datum's type.
@@ -34,8 +35,8 @@ pub unsafe fn ranges(range_type: Oid, datum: Datum, out: &mut Out) {
             for (position, &range) in multirange::ranges(range_type, datum).iter().enumerate() {
                 let _scratch = transaction::Scratch::enter();
                 out.text.extend((position > 0).then_some(b','));
-                print(function, range, out, |out, range| text::mend(range, |piece| out.json(piece)));
-                out.relieve();
+                print(function, range, out, |out, range| text::escape_invalid(range, |piece| out.json(piece)));
+                out.drain_if_full();
             }
         }
         out.text.push(b'}');

@@ -7,8 +7,20 @@ use std::mem::offset_of;
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, HeapTupleData, HeapTupleHeaderData};
 
-use super::altered;
-use crate::pg::compat;
+use crate::pg::{compat, error};
+
+#[cold]
+pub(super) fn altered() -> ! {
+    error!(ERRCODE_DATA_CORRUPTED, "a table of the audit extension does not have the columns that it should")
+        .hint("If the extension's files were just upgraded, run ALTER EXTENSION audit UPDATE.")
+        .raise()
+}
+
+/// A row's values, each of any type that converts to a [`Value`].
+macro_rules! values {
+    ($($value:expr),* $(,)?) => { &[$($crate::pg::Value::from($value)),*] };
+}
+pub(crate) use values;
 
 /// The most bytes that fit behind a one-byte varlena header.
 const MAX_SHORT: usize = 126;

@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys;
 
-use super::{Table, Value, altered, form_tuple};
+use super::form::altered;
+use super::{Table, Value, form_tuple};
 use crate::pg::compat;
 
 const MAX_ROWS: usize = 128;

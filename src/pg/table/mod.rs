@@ -12,39 +12,11 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 
-pub use self::form::{Value, form_tuple};
+pub(crate) use self::form::{Value, form_tuple, values};
 pub use self::load::Loader;
 pub use self::page::Found;
-pub use self::row::{Row, slot_values};
-use super::transaction::{Scratch, Snapshot};
-use super::{Code, Error, Local, bare, catalog, compat, intact, isolation, process};
-
-#[cold]
-fn altered() -> ! {
-    Error::new(Code::ERRCODE_DATA_CORRUPTED, "a table of the audit extension does not have the columns that it should")
-        .hint("If the extension's files were just upgraded, run ALTER EXTENSION audit UPDATE.")
-        .raise()
-}
-
-/// Where a row is stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tid {
-    pub block: u32,
-    pub offset: u16,
-}
-
-impl Tid {
-    fn of(pointer: pg_sys::ItemPointerData) -> Self {
-        let (block, offset) = pgrx::itemptr::item_pointer_get_both(pointer);
-        Self { block, offset }
-    }
-
-    fn pointer(self) -> pg_sys::ItemPointerData {
-        let mut pointer = pg_sys::ItemPointerData::default();
-        pgrx::itemptr::item_pointer_set_all(&mut pointer, self.block, self.offset);
-        pointer
-    }
-}
+pub use self::row::{Row, Tid, slot_values};
+use super::{Local, Scratch, Snapshot, bare, catalog, compat, intact, isolation, process};
 
 /// An open relation.
 pub struct Table(pg_sys::Relation);
@@ -179,7 +151,7 @@ impl Table {
         // SAFETY: the buffer stays pinned while the row is read.
         unsafe {
             pg_sys::heap_fetch(self.heap(), snapshot.as_ptr(), &raw mut tuple, &raw mut buffer, false).then(|| {
-                let result = read(&Row::new(self, &raw mut tuple));
+                let result = read(&Row::new(self.0, &raw mut tuple));
                 pg_sys::ReleaseBuffer(buffer);
                 result
             })
@@ -235,7 +207,7 @@ impl Table {
     /// Visits every row. With no snapshot it sees all that has committed, as a catalog look-up does.
     pub fn scan(&self, snapshot: Option<&Snapshot>, mut visit: impl FnMut(&Row)) {
         // SAFETY: the tuple is one of this table's.
-        self.scan_tuples(snapshot, |tuple| visit(&unsafe { Row::new(self, tuple) }));
+        self.scan_tuples(snapshot, |tuple| visit(&unsafe { Row::new(self.0, tuple) }));
     }
 
     /// Visits rows in the order of an index whose first column is a `bigint`, from `start` and while `visit` says so.
@@ -253,7 +225,7 @@ impl Table {
                 pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
             {
                 process::check_for_interrupts();
-                if !visit(&Row::new(self, tuple)) {
+                if !visit(&Row::new(self.0, tuple)) {
                     break;
                 }
             }

@@ -3,8 +3,7 @@
 use pgrx::pg_sys::{self, TransactionId};
 
 use super::{Row, Table, Tid};
-use crate::pg::transaction::Snapshot;
-use crate::pg::{bare, compat};
+use crate::pg::{Snapshot, bare, compat};
 
 pub enum Found<'a, 'b> {
     Committed(&'a Row<'b>),
@@ -47,7 +46,7 @@ impl Table {
             }
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
             for tuple in &mut committed {
-                visit(Found::Committed(&Row::new(self, tuple)));
+                visit(Found::Committed(&Row::new(self.0, tuple)));
             }
             pg_sys::ReleaseBuffer(buffer);
             for writer in running {

@@ -5,9 +5,8 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena::{vardata_any, varsize_any_exhdr};
 
-use super::{Table, Tid, altered};
-use crate::pg::varlena::Detoasted;
-use crate::pg::{bare, text};
+use super::form::altered;
+use crate::pg::{Detoasted, bare, compat, text};
 
 /// More than any of the extension's tables has.
 const MAX_COLUMNS: usize = 40;
@@ -33,6 +32,26 @@ pub unsafe fn slot_values<'a>(slot: *mut pg_sys::TupleTableSlot) -> (&'a [Datum]
     }
 }
 
+/// Where a row is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tid {
+    pub block: u32,
+    pub offset: u16,
+}
+
+impl Tid {
+    pub(super) fn of(pointer: pg_sys::ItemPointerData) -> Self {
+        let (block, offset) = pgrx::itemptr::item_pointer_get_both(pointer);
+        Self { block, offset }
+    }
+
+    pub(super) fn pointer(self) -> pg_sys::ItemPointerData {
+        let mut pointer = pg_sys::ItemPointerData::default();
+        pgrx::itemptr::item_pointer_set_all(&mut pointer, self.block, self.offset);
+        pointer
+    }
+}
+
 /// A row that is being visited. Columns count from 0.
 pub struct Row<'a> {
     pub tid: Tid,
@@ -44,19 +63,26 @@ pub struct Row<'a> {
 
 impl<'a> Row<'a> {
     /// # Safety
-    /// `tuple` must be one of `table`'s, and stay in memory while the result is used.
-    pub(super) unsafe fn new(table: &'a Table, tuple: pg_sys::HeapTuple) -> Self {
-        let attributes = table.attributes();
+    /// `tuple` must be one of `table`'s. It must stay in memory, and the table open, while the result is used.
+    pub(super) unsafe fn new(table: pg_sys::Relation, tuple: pg_sys::HeapTuple) -> Self {
+        // SAFETY: the caller's promise.
+        let attributes = unsafe { compat::attributes((*table).rd_att) };
         if attributes.len() > MAX_COLUMNS {
             altered();
         }
         let (mut datums, mut nulls) = ([Datum::null(); MAX_COLUMNS], [true; MAX_COLUMNS]);
         // SAFETY: the caller's promise, and the arrays are long enough.
         let tid = unsafe {
-            pg_sys::heap_deform_tuple(tuple, (*table.as_ptr()).rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::heap_deform_tuple(tuple, (*table).rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());
             Tid::of((*tuple).t_self)
         };
         Self { tid, attributes, datums, nulls, detoasted: RefCell::default() }
+    }
+
+    /// The column of this name, if the table has one.
+    pub fn column(&self, name: &str) -> Option<usize> {
+        // SAFETY: a name ends in a zero byte.
+        self.attributes.iter().position(|it| unsafe { text::c_bytes(it.attname.data.as_ptr()) } == name.as_bytes())
     }
 
     fn datum(&self, column: usize, fits: fn(&pg_sys::FormData_pg_attribute) -> bool) -> Option<Datum> {
@@ -95,12 +121,11 @@ impl<'a> Row<'a> {
         self.bytes(column).map(|bytes| text::to_utf8(bytes).into_owned())
     }
 
-    /// A `jsonb` as text.
-    pub fn jsonb(&self, column: usize) -> Option<String> {
+    /// A `jsonb` as text in the database's encoding.
+    pub fn jsonb(&self, column: usize) -> Option<Vec<u8>> {
         let datum = self.datum(column, |attribute| attribute.atttypid == pg_sys::JSONBOID)?;
-        let read = |json: &[u8]| text::json_to_utf8(json).into_owned();
         // SAFETY: the function is that of the column's type.
-        Some(unsafe { crate::pg::output::text(pg_sys::F_JSONB_OUT.into(), datum, read) })
+        Some(unsafe { crate::pg::output::text(pg_sys::F_JSONB_OUT.into(), datum, <[u8]>::to_vec) })
     }
 
     /// The elements of a `text[]`, less any NULLs.

@@ -1,41 +1,22 @@
-//! One round of a worker's service to a trail: record, seal, deliver, store.
-//!
-//! - The lanes follow a change of the settings only after a seal that left no such change behind, so the entry that
-//!   records it has its `seq` by then. Meanwhile those that it does not move go on, and no entry leaves the database.
-//! - A ticket is answered only after a seal that began after the ticket was taken, and left nothing behind.
-//! - A step that returns `None` has found the extension dropped, and the service ends.
+//! One round: take in reports, patrol, seal, deliver, store, and decide when to come back.
 
-mod sealing;
-
-use std::collections::VecDeque;
-use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::SeqCst;
 
-use audit_settings::Settings;
+use audit_store::now;
+use audit_worker::lane::Lane;
+use audit_worker::turn::{Phase, TURN_MICROS};
 
-use self::sealing::follow_higher_keeping;
-use super::arrival::arrive;
-use super::board::{Board, NEVER, Slot};
-use super::delivery::Delivery;
-use super::duties::{self, Duties};
-use super::lane::Lane;
-use super::ledger::Ledger;
-use super::turn::{Phase, TURN_MICROS, Turn};
+use super::{STATISTICS_MICROS, Service, locked};
 use crate::fault;
-use crate::pg::lock::Lock;
-use crate::pg::transaction;
 use crate::pg::{self, background};
-use crate::seal::{Bearings, Sealer};
-use crate::settings;
-use crate::trail::Tables;
-use crate::trail::head::Head;
+use crate::shmem::NEVER;
+use crate::worker::duties;
 
 /// The least time between two seals, which lets commits share one and spares most of them a signal.
 const NAP_MICROS: i64 = 20_000;
 const STORE_MICROS: i64 = 200_000;
 /// After this long with nothing to seal, a database counts as idle.
 const IDLE_MICROS: i64 = 3_000_000;
-const STATISTICS_MICROS: i64 = 1_000_000;
 
 /// What a round leaves to be done.
 pub struct Outlook {
@@ -52,94 +33,11 @@ impl Outlook {
     }
 }
 
-pub struct Service {
-    board: &'static Board,
-    slot: &'static Slot,
-    ledger: &'static Ledger,
-    tables: Tables,
-    settings: Settings,
-    head: Head,
-    sealer: Sealer,
-    delivery: Delivery,
-    duties: Duties,
-    signing_error: Option<String>,
-    /// Whether committed entries may be waiting, though no commit has said so.
-    must_seal: bool,
-    /// Whether to read all of `audit.pending`, though the sealer has its bearings.
-    must_scan: bool,
-    /// The entry that records the last change of the settings, where this worker has sealed it.
-    changed_at: Option<i64>,
-    /// The last ticket that a finished seal began after.
-    served: u64,
-    /// Tickets, each with the last entry that it waits for.
-    tickets: VecDeque<(u64, i64)>,
-    turn: Turn,
-    sealed_at: i64,
-    /// When there was last something to seal.
-    busy_at: i64,
-    stored_at: i64,
-    /// When statistics that have not been reported should be.
-    report_at: i64,
-}
-
-/// Runs `body` in a transaction that holds the chain's lock. `None` if the extension was dropped in the meantime.
-fn locked<T>(tables: &Tables, body: impl FnOnce() -> T) -> Option<T> {
-    transaction::run(|| {
-        Lock::Chain.take();
-        (Tables::find() == Some(*tables)).then(body)
-    })
-}
-
 impl Service {
-    pub fn begin(
-        board: &'static Board,
-        slot: &'static Slot,
-        ledger: &'static Ledger,
-        bearings: Option<Bearings>,
-        tables: Tables,
-    ) -> Option<Self> {
-        let mut sealer = bearings.map(Sealer::from).unwrap_or_default();
-        let (settings, head, delivery) = locked(&tables, || {
-            let (trail, settings) = (tables.read_trail()?, settings::load());
-            let ((), head) = sealer.with_chain(&tables, |chain| {
-                arrive(chain, &tables, &settings, &trail);
-                follow_higher_keeping(chain, &settings);
-            });
-            let delivery = Delivery::load(&tables, &head);
-            Some((settings, head, delivery))
-        })??;
-        Some(Self {
-            board,
-            slot,
-            ledger,
-            tables,
-            settings,
-            busy_at: head.tx_ts,
-            head,
-            sealer,
-            delivery,
-            duties: Duties::default(),
-            signing_error: None,
-            must_seal: true,
-            must_scan: false,
-            changed_at: None,
-            served: 0,
-            tickets: VecDeque::new(),
-            turn: Turn::default(),
-            sealed_at: 0,
-            stored_at: 0,
-            report_at: NEVER,
-        })
-    }
-
-    pub fn socket(&self) -> RawFd {
-        self.delivery.socket()
-    }
-
     fn store(&mut self) -> Option<()> {
         if self.delivery.has_unstored() {
             locked(&self.tables, || self.delivery.store())?;
-            self.stored_at = pg::now();
+            self.stored_at = now();
             self.report_at = self.report_at.min(self.stored_at + STATISTICS_MICROS);
         }
         Some(())
@@ -153,14 +51,14 @@ impl Service {
 
     /// Spares the next worker a reading of all of `audit.pending`.
     pub fn hand_over(self) {
-        if let Some(bearings) = self.sealer.into_bearings().filter(|_| !self.must_scan) {
-            self.ledger.leave_bearings(bearings);
+        if let Some(handover) = self.sealer.hand_over().filter(|_| !self.must_scan) {
+            self.dirty_pages.leave_handover(handover);
         }
     }
 
     /// Tells those who are waiting in `audit_flush`. A destination that was given up and fails holds up nobody.
     fn answer_tickets(&mut self) -> Option<()> {
-        let lanes = &self.delivery.lanes;
+        let lanes = &self.delivery.lanes.0;
         let is_owed = |seq| lanes.iter().any(|lane| lane.owes(seq) && (lane.is_enabled() || lane.retry_at.is_none()));
         let met = self.tickets.iter().take_while(|&&(_, seq)| !is_owed(seq)).count();
         if let Some(&(ticket, _)) = self.tickets.range(..met).next_back() {
@@ -180,7 +78,7 @@ impl Service {
         if self.delivery.collect() {
             fault::point("after-send");
         }
-        let is_checkpoint = self.checkpoint_at() <= pg::now();
+        let is_checkpoint = self.checkpoint_at() <= now();
         if reloaded || is_checkpoint {
             self.duties.make_due();
             // Rows that no writer marked, such as those of a restore, are found here at the latest.
@@ -188,16 +86,16 @@ impl Service {
         }
         self.duties.patrol();
         let is_asked = self.slot.asked.load(SeqCst) > self.served;
-        let awaits_answer = self.delivery.lanes.iter().any(Lane::awaits_first_answer);
-        let phase = self.turn.phase(must_yield, awaits_answer, self.settings.duration("http_timeout"));
+        let awaits_answer = self.delivery.lanes.0.iter().any(Lane::awaits_first_answer);
+        let phase = self.turn.phase(now(), must_yield, awaits_answer, self.settings.duration("http_timeout"));
         let is_working = phase == Phase::Working;
-        let is_rested = self.slot.woken.load(SeqCst) && self.sealed_at + NAP_MICROS <= pg::now();
+        let is_rested = self.slot.woken.load(SeqCst) && self.sealed_at + NAP_MICROS <= now();
         if is_working && (self.must_seal || is_asked || is_rested) {
             self.seal()?;
         }
         if is_checkpoint {
             self.checkpoint()?;
-            if self.busy_at + IDLE_MICROS <= pg::now() {
+            if self.busy_at + IDLE_MICROS <= now() {
                 duties::shrink_pending(&self.tables);
             }
         }
@@ -209,25 +107,25 @@ impl Service {
             self.duties.errors.iter().chain([&self.signing_error]).flatten().map(String::as_str).collect();
         self.delivery.sealer_error = Some(errors.join("; ")).filter(|error| !error.is_empty());
         self.answer_tickets()?;
-        let is_sending = self.delivery.lanes.iter().any(Lane::is_sending);
+        let is_sending = self.delivery.lanes.0.iter().any(Lane::is_sending);
         // The next worker could not build on this one's wait for a standby.
         let has_work = self.must_seal || self.slot.woken.load(SeqCst) || awaits_standby;
         let may_leave = phase == Phase::Over || !(is_sending || (is_working && has_work));
-        if (may_leave && must_yield) || self.stored_at + STORE_MICROS <= pg::now() {
+        if (may_leave && must_yield) || self.stored_at + STORE_MICROS <= now() {
             self.store()?;
         }
-        if self.report_at <= pg::now() {
+        if self.report_at <= now() {
             self.report_at = NEVER;
             background::report_statistics();
         }
-        self.turn.round_ended();
+        self.turn.round_ended(now());
         Some(self.outlook(may_leave, awaits_standby, must_yield, is_working))
     }
 
     fn outlook(&self, may_leave: bool, awaits_standby: bool, must_yield: bool, is_working: bool) -> Outlook {
-        let now = pg::now();
+        let now = now();
         let when = |condition: bool, time: i64| if condition { time } else { NEVER };
-        let owing = self.delivery.lanes.iter().filter(|lane| lane.can_run() && lane.owes(self.head.seq));
+        let owing = self.delivery.lanes.0.iter().filter(|lane| lane.can_run() && lane.owes(self.head.seq));
         // A new courier starts its back-off afresh, so a failing one is not brought back at once.
         let retry = owing
             .map(|lane| lane.retry_at.or(awaits_standby.then_some(now)).map_or(now, |at| at.max(now + TURN_MICROS)))

@@ -4,36 +4,21 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use audit_entry::event;
 use audit_settings::Settings;
+use audit_store::{Head, now};
+use audit_worker::lane::Lane;
 
 use super::{STATISTICS_MICROS, Service, locked};
-use crate::fault;
-use crate::pg::transaction::{self, Snapshot};
-use crate::pg::{self, process, text};
-use crate::seal::{self, Chain, Marks, Own};
-use crate::settings;
-use crate::trail::head::Head;
-use crate::trail::{Tables, Trail};
+use crate::pg::{self, Snapshot, process, text, transaction};
+use crate::seal::{self, Chain, Own};
+use crate::store::Tables;
 use crate::worker::duties;
-use crate::worker::lane::Lane;
-
-/// Records what has changed round the trail: where it is, and the settings that SQL did not make.
-fn take_stock(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &Trail) {
-    seal::resume(chain, tables, settings, trail);
-    seal::record_config(chain, settings, trail);
-    follow_higher_keeping(chain, settings);
-}
-
-pub(super) fn follow_higher_keeping(chain: &mut Chain, settings: &Settings) {
-    if settings.source("backend_db").is_higher() {
-        seal::follow_keeping(chain, settings);
-    }
-}
+use crate::{fault, settings};
 
 impl Service {
     fn advance(&mut self, head: Head, has_transient: bool) {
         if head.seq > self.head.seq {
             self.delivery.sealed(&head, has_transient || !head.kept || !self.head.kept);
-            self.report_at = self.report_at.min(pg::now() + STATISTICS_MICROS);
+            self.report_at = self.report_at.min(now() + STATISTICS_MICROS);
         }
         self.head = head;
     }
@@ -46,21 +31,24 @@ impl Service {
         Some(())
     }
 
-    fn take_stock(&mut self) -> Option<()> {
+    /// Records where the trail is now, and the settings that SQL did not make, if either has changed.
+    fn record_surroundings(&mut self) -> Option<()> {
         self.append(|chain, tables, settings| {
-            tables.read_trail().into_iter().for_each(|it| take_stock(chain, tables, settings, &it))
+            let Some(trail) = tables.read_trail() else { return };
+            seal::resume(chain, tables, settings, &trail);
+            seal::record_config(chain, settings, &trail);
+            seal::follow_pinned_backend_db(chain, settings);
         })
     }
 
     pub(super) fn seal(&mut self) -> Option<()> {
         self.slot.woken.store(false, SeqCst);
-        let (ticket, tables) = (self.board.tickets.load(SeqCst), self.tables);
+        let (ticket, tables) = (self.signals.tickets.load(SeqCst), self.tables);
         let (sealed, head, settings) = locked(&tables, || {
             let snapshot = Snapshot::latest();
-            let marks = self.ledger.take_marks();
-            let marks = if std::mem::take(&mut self.must_scan) { Marks::All } else { marks };
+            let marks = Some(self.dirty_pages.take_marks()).filter(|_| !std::mem::take(&mut self.must_scan));
             let settings = settings::load_as_of(&tables, &snapshot);
-            let (sealed, head) = self.sealer.seal(&tables, &settings, &snapshot, &marks);
+            let (sealed, head) = self.sealer.seal(&tables, &settings, &snapshot, marks.as_deref());
             if !sealed.replays.is_empty() {
                 sealed.replays.iter().for_each(|&(backend, from_seq)| self.delivery.replay(backend, from_seq));
                 self.delivery.store();
@@ -73,7 +61,7 @@ impl Service {
         let is_news = head.seq > self.head.seq;
         self.advance(head, sealed.changed_keeping);
         if is_news {
-            self.busy_at = pg::now();
+            self.busy_at = now();
             fault::point("after-seal");
         }
         announce(&sealed.chatter);
@@ -82,15 +70,15 @@ impl Service {
             (self.settings, self.delivery.must_follow) = (settings, true);
             self.duties.make_due();
             let before = self.head.seq;
-            self.take_stock()?;
+            self.record_surroundings()?;
             self.changed_at = Some(self.head.seq).filter(|&seq| seq > before).or(self.changed_at);
         }
-        (self.must_seal, self.sealed_at) = (sealed.has_more, pg::now());
+        (self.must_seal, self.sealed_at) = (sealed.has_more, now());
         self.record_notices()?;
         if sealed.has_more_settings {
-            self.delivery.resume(&self.settings, &self.head.chain);
+            self.delivery.lanes.resume(&self.settings, &self.head.chain);
         } else if self.delivery.must_follow {
-            self.append(|chain, _, settings| seal::follow_keeping(chain, settings))?;
+            self.append(|chain, _, settings| seal::follow_backend_db(chain, settings))?;
             locked(&tables, || {
                 self.delivery.follow(&self.settings, &self.head, self.changed_at.take().unwrap_or(self.head.seq));
                 self.delivery.store();
@@ -101,14 +89,14 @@ impl Service {
             self.tickets.truncate(100);
             self.tickets.push_back((ticket, self.head.seq));
             if self.slot.asked.load(SeqCst) > self.slot.done.load(SeqCst) {
-                self.delivery.lanes.iter_mut().for_each(Lane::retry_now);
+                self.delivery.lanes.0.iter_mut().for_each(Lane::retry_now);
             }
         }
         Some(())
     }
 
     fn record_notices(&mut self) -> Option<()> {
-        let cells = self.board.notices.waiting(|oid| oid == process::database().to_u32());
+        let cells = self.signals.notices.waiting(|oid| oid == process::database().to_u32());
         let mut notices: Vec<_> = cells.iter().filter_map(|cell| cell.read()).collect();
         notices.sort_by_key(|notice| notice.ts);
         for notice in notices {
@@ -127,7 +115,7 @@ impl Service {
 
     pub(super) fn checkpoint_at(&self) -> i64 {
         // After the clock was set back, the last one seems to lie ahead.
-        let last = Some(self.head.checkpoint_at).filter(|&at| at <= pg::now()).unwrap_or(0);
+        let last = Some(self.head.checkpoint_at).filter(|&at| at <= now()).unwrap_or(0);
         last + self.settings.duration("checkpoint_interval").as_micros() as i64
     }
 

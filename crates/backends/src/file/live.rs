@@ -9,8 +9,7 @@ use std::time::{Duration, Instant};
 use audit_entry::Line;
 use chrono::{DateTime, Utc};
 
-use super::failed;
-use crate::backend::Stop;
+use crate::transport::Stop;
 
 const FILE_MODE: u32 = 0o640;
 const FOLDER_MODE: u32 = 0o750;
@@ -187,6 +186,11 @@ pub(super) fn sync_folder_of(path: &Path) -> Result<(), String> {
         Err(cause) if cause.kind() != ErrorKind::InvalidInput => Err(failed("sync the folder", folder)(cause)),
         _ => Ok(()),
     }
+}
+
+/// Words an error with its path and its cause.
+pub(super) fn failed(verb: &str, path: &Path) -> impl Fn(io::Error) -> String {
+    move |cause| format!("could not {verb} \"{}\": {cause}", path.display())
 }
 
 #[cfg(test)]

@@ -8,18 +8,26 @@ mod resume;
 mod rotate;
 
 use std::borrow::Cow;
-use std::io;
-use std::path::Path;
+use std::path::PathBuf;
 
+use audit_settings::Weight::{Address, Pinned};
+use audit_settings::value::{DAYS, path};
+use audit_settings::{Definition, Kind, Settings, define};
 use chrono::{NaiveDate, Utc};
 
-use self::live::Live;
+use self::live::{Live, failed};
 use self::resume::{Bookmark, Search, Written};
-use crate::backend::{Backend, Failure, Receipt, Stop};
 use crate::batch::Lines;
-use crate::{FileConfig, Start};
+use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
 
-pub(crate) struct FileBackend {
+#[derive(Clone, Debug, PartialEq)]
+pub struct FileConfig {
+    pub path: PathBuf,
+    /// How many finished days to keep, or 0 for all.
+    pub keep_days: u32,
+}
+
+pub struct FileBackend {
     config: FileConfig,
     stop: Stop,
     /// No line that is still to be offered stands before this place.
@@ -32,15 +40,6 @@ pub(crate) struct FileBackend {
 }
 
 impl FileBackend {
-    pub fn new(config: FileConfig, start: Start, stop: Stop) -> Self {
-        let (bookmark, written) = match start {
-            Start::New => (Bookmark::default(), None),
-            Start::Bookmark(text) => (Bookmark::parse(&text).unwrap_or_default(), None),
-            Start::Again => (Bookmark::default(), Some(Written::default())),
-        };
-        Self { config, stop, bookmark, written, named: None, pruned_on: None }
-    }
-
     /// Today's file, locked, and ending in a whole line.
     fn open(&mut self) -> Result<Live, String> {
         loop {
@@ -95,7 +94,29 @@ impl FileBackend {
     }
 }
 
-impl Backend for FileBackend {
+impl Transport for FileBackend {
+    const SWITCH: Definition = define("backend_file", "off", Kind::Flag, "Delivers entries to a file.");
+    const SETTINGS: &[Definition] = &[
+        define("file_path", "/var/log/openspp/audit.jsonl", Kind::Text(path), "The file that entries go to.")
+            .is(Address),
+        define("file_keep_days", "0", DAYS, "Days to keep rotated files; 0 keeps all.").is(Pinned),
+    ];
+    const ASSURANCE: Assurance = Assurance::Whole;
+    type Config = FileConfig;
+
+    fn configure(settings: &Settings) -> Result<FileConfig, String> {
+        Ok(FileConfig { path: settings.get("file_path").into(), keep_days: settings.number("file_keep_days") as u32 })
+    }
+
+    fn new(config: FileConfig, start: Start, stop: Stop) -> Self {
+        let (bookmark, written) = match start {
+            Start::New => (Bookmark::default(), None),
+            Start::Bookmark(text) => (Bookmark::parse(&text).unwrap_or_default(), None),
+            Start::Again => (Bookmark::default(), Some(Written::default())),
+        };
+        Self { config, stop, bookmark, written, named: None, pruned_on: None }
+    }
+
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
         let outcome = self.append(lines);
         // Also after a failure, since old files may be what fills the disk.
@@ -111,9 +132,4 @@ impl Backend for FileBackend {
         self.prune();
         Ok(())
     }
-}
-
-/// Words an error with its path and its cause.
-fn failed(verb: &str, path: &Path) -> impl Fn(io::Error) -> String {
-    move |cause| format!("could not {verb} \"{}\": {cause}", path.display())
 }

@@ -15,9 +15,10 @@ use audit_entry::{Hash, Line, hex, unhex};
 use chrono::DateTime;
 use sha2::{Digest, Sha256};
 
-use super::{failed, rotate};
-use crate::backend::Stop;
+use super::live::failed;
+use super::rotate;
 use crate::batch::Lines;
+use crate::transport::Stop;
 
 /// The search keeps one record for about this many bytes, and not one for each line, so its memory stays small.
 const STRETCH_BYTES: u64 = 1 << 20;

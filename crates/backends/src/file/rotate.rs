@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, NaiveDate, Utc};
 
-use super::failed;
-use super::live::folder_of;
+use super::live::{failed, folder_of};
 
 /// The UTC day on which the file was last written, if it has lines and that day is over.
 pub(super) fn finished_day(file: &Metadata) -> Option<NaiveDate> {

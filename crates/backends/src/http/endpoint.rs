@@ -12,7 +12,7 @@ use reqwest::{StatusCode, Url, redirect};
 use rustls::RootCertStore;
 
 use super::check;
-use crate::backend::Failure;
+use crate::transport::Failure;
 use crate::{Auth, HttpConfig, HttpFormat, redact_url, tls};
 
 /// An answer is read only so that its connection can be used again, which a long one is not worth.

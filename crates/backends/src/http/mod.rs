@@ -1,14 +1,16 @@
 //! HTTP: each entry at least once. This file decides what goes in a request, and how to shrink one that is refused.
 
 pub(crate) mod check;
+pub(crate) mod config;
 mod endpoint;
 
 use audit_entry::{Withheld, hex};
+use audit_settings::{Definition, Kind, Settings, define};
 use sha2::{Digest, Sha256};
 
 use self::endpoint::{Cause, Endpoint, Miss};
-use crate::backend::{Backend, Failure, Receipt, Stop};
 use crate::batch::Lines;
+use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
 use crate::{HttpConfig, HttpFormat};
 
 /// The most that a request of several entries holds. It is under nginx's default limit.
@@ -21,7 +23,7 @@ const CUTS_FOR_REFUSAL: u32 = 3;
 /// After this many requests are taken in a row, a batch size that was halved is doubled.
 const SUCCESSES_FOR_GROWTH: u32 = 8;
 
-pub(crate) struct HttpBackend {
+pub struct HttpBackend {
     endpoint: Endpoint,
     format: HttpFormat,
     stop: Stop,
@@ -33,12 +35,6 @@ pub(crate) struct HttpBackend {
 }
 
 impl HttpBackend {
-    pub fn new(config: HttpConfig, stop: Stop) -> Self {
-        let format = config.format;
-        let batch_size = if format == HttpFormat::Json { 1 } else { config.batch_size.max(1) };
-        Self { endpoint: Endpoint::new(config), format, stop, batch_size, limit: batch_size, successes: 0, cuts: 0 }
-    }
-
     /// Sends lines, each of which has its line end.
     fn post(&mut self, text: &[u8], key: &str) -> Result<(), Miss> {
         self.stop.check().map_err(|cause| cause.to_string())?;
@@ -89,7 +85,35 @@ impl HttpBackend {
     }
 }
 
-impl Backend for HttpBackend {
+impl Transport for HttpBackend {
+    const SWITCH: Definition = define("backend_http", "off", Kind::Flag, "Delivers entries over HTTP.");
+    const SETTINGS: &[Definition] = config::SETTINGS;
+    const ASSURANCE: Assurance = Assurance::Acknowledged;
+    type Config = HttpConfig;
+
+    fn configure(settings: &Settings) -> Result<HttpConfig, String> {
+        Ok(HttpConfig {
+            url: Some(settings.get("http_url")).filter(|url| !url.is_empty()).ok_or("http_url is not set")?.into(),
+            auth_name: settings.get("http_auth_name").into(),
+            auth: config::auth(settings)?,
+            format: settings.get("http_format").parse()?,
+            batch_size: settings.number("http_batch_size") as usize,
+            timeout: settings.duration("http_timeout"),
+            tls_ca_file: settings.path("tls_ca_file"),
+        })
+    }
+
+    fn forbids(settings: &Settings, name: &str) -> Option<String> {
+        let (secret, source) = config::higher_secret(settings).filter(|_| config::RECEIVER.contains(&name))?;
+        Some(format!("The {} sets {secret}, which goes to no destination that SQL chose.", source.as_str()))
+    }
+
+    fn new(config: HttpConfig, _: Start, stop: Stop) -> Self {
+        let format = config.format;
+        let batch_size = if format == HttpFormat::Json { 1 } else { config.batch_size.max(1) };
+        Self { endpoint: Endpoint::new(config), format, stop, batch_size, limit: batch_size, successes: 0, cuts: 0 }
+    }
+
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
         loop {
             let lines = lines.take(self.limit, MAX_BODY_BYTES);

@@ -3,6 +3,7 @@
 //! A message that the kernel took can still be lost with its connection. So the latest messages are kept in a window,
 //! and each new connection starts by sending them again.
 
+pub(crate) mod config;
 mod link;
 mod message;
 
@@ -10,9 +11,11 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
+use audit_settings::{Definition, Kind, Settings, define};
+
 use self::link::Link;
-use crate::backend::{Backend, Failure, Receipt, Stop};
 use crate::batch::Lines;
+use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
 use crate::{SyslogConfig, SyslogProtocol};
 
 /// More than Linux lets the two ends of a connection buffer by default.
@@ -38,7 +41,7 @@ impl Parcel {
     }
 }
 
-pub(crate) struct SyslogBackend {
+pub struct SyslogBackend {
     config: SyslogConfig,
     stop: Stop,
     doubt: Duration,
@@ -49,15 +52,6 @@ pub(crate) struct SyslogBackend {
 }
 
 impl SyslogBackend {
-    pub fn new(mut config: SyslogConfig, stop: Stop) -> Self {
-        let mut doubt = STREAM_DOUBT;
-        if matches!(config.protocol, SyslogProtocol::Udp | SyslogProtocol::Unix) {
-            config.max_bytes = config.max_bytes.min(MAX_DATAGRAM_BYTES);
-            doubt = DATAGRAM_DOUBT;
-        }
-        Self { config, stop, doubt, link: None, attempts: 0, window: VecDeque::new(), window_bytes: 0 }
-    }
-
     /// Takes the link if it seems sound. The caller puts it back only if it stays so.
     fn sound_link(&mut self) -> Option<Link> {
         let mut link = self.link.take()?;
@@ -96,7 +90,32 @@ impl SyslogBackend {
     }
 }
 
-impl Backend for SyslogBackend {
+impl Transport for SyslogBackend {
+    const SWITCH: Definition = define("backend_syslog", "off", Kind::Flag, "Delivers entries to syslog.");
+    const SETTINGS: &[Definition] = config::SETTINGS;
+    const ASSURANCE: Assurance = Assurance::BestEffort;
+    type Config = SyslogConfig;
+
+    fn configure(settings: &Settings) -> Result<SyslogConfig, String> {
+        Ok(SyslogConfig {
+            host: settings.get("syslog_host").into(),
+            port: settings.number("syslog_port") as u16,
+            protocol: settings.get("syslog_protocol").parse()?,
+            facility: settings.get("syslog_facility").parse()?,
+            max_bytes: settings.number("syslog_max_bytes") as usize,
+            tls_ca_file: settings.path("tls_ca_file"),
+        })
+    }
+
+    fn new(mut config: SyslogConfig, _: Start, stop: Stop) -> Self {
+        let mut doubt = STREAM_DOUBT;
+        if matches!(config.protocol, SyslogProtocol::Udp | SyslogProtocol::Unix) {
+            config.max_bytes = config.max_bytes.min(MAX_DATAGRAM_BYTES);
+            doubt = DATAGRAM_DOUBT;
+        }
+        Self { config, stop, doubt, link: None, attempts: 0, window: VecDeque::new(), window_bytes: 0 }
+    }
+
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
         let mut link = self.sound_link().map_or_else(|| self.reconnect(), Ok)?;
         let lines = lines.take(PARCEL_LINES, PARCEL_BYTES);

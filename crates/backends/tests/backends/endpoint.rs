@@ -61,7 +61,7 @@ impl Endpoint {
     }
 
     pub fn run(&self) -> Run {
-        Run::new(Config::Http(self.config.clone()), Start::New)
+        Run::new(Config::of::<audit_backends::HttpBackend>(self.config.clone()), Start::New)
     }
 
     pub fn requests(&self) -> Vec<Request> {

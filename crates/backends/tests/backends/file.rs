@@ -23,7 +23,13 @@ impl Log {
     }
 
     pub fn run(&self, start: Start) -> Run {
-        Run::new(Config::File(FileConfig { path: self.path.clone(), keep_days: self.keep_days }), start)
+        Run::new(
+            Config::of::<audit_backends::FileBackend>(FileConfig {
+                path: self.path.clone(),
+                keep_days: self.keep_days,
+            }),
+            start,
+        )
     }
 
     pub fn beside(&self, suffix: &str) -> PathBuf {

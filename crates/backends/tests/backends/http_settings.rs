@@ -21,7 +21,6 @@ fn no_error_holds_a_secret() {
     texts.extend(urls.iter().flat_map(|url| [check_url(url).unwrap_err(), redact_url(url)]));
     texts.push(check_header_value("s3cret\r\nX-More: 1").unwrap_err());
     texts.push(check_header_name("Authorization: s3cret").unwrap_err());
-    texts.push(format!("{:?}", endpoint.config));
     assert!(!texts.concat().contains("s3cret"), "{texts:#?}");
 }
 

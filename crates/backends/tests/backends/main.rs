@@ -5,5 +5,6 @@ mod file;
 mod http;
 mod http_settings;
 mod rotation;
+mod settings;
 mod support;
 mod syslog;

@@ -108,7 +108,7 @@ pub struct Run {
 impl Run {
     pub fn new(config: Config, start: Start) -> Self {
         let (wake, woken) = channel();
-        let courier = Courier::start(config, start, move || wake.send(()).unwrap_or_default()).unwrap();
+        let courier = config.start(start, move || wake.send(()).unwrap_or_default()).unwrap();
         Self { courier, woken, withheld: Vec::new(), errors: Vec::new(), bookmark: None }
     }
 

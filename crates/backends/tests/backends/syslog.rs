@@ -12,7 +12,7 @@ use crate::support::{PATIENCE, Run, Trail, body, checked, filler};
 fn run(protocol: SyslogProtocol, host: &str, port: u16, max_bytes: usize) -> Run {
     let facility = "local3".parse().unwrap();
     let config = SyslogConfig { host: host.into(), port, protocol, facility, max_bytes, tls_ca_file: None };
-    Run::new(Config::Syslog(config), Start::New)
+    Run::new(Config::of::<audit_backends::SyslogBackend>(config), Start::New)
 }
 
 fn message(trail: &Trail, seq: i64) -> String {

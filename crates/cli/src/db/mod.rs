@@ -3,7 +3,7 @@
 //! No error holds the password. A string that cannot be parsed is never quoted, not even in part, since any part of
 //! it may be a password with a missing quote or escape.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -11,6 +11,9 @@ use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use self::address::{database, default_socket_folder, host_name, port};
+
+mod address;
 mod passfile;
 mod syntax;
 mod tls;
@@ -130,27 +133,4 @@ impl std::fmt::Display for Dsn {
         let hosts: Vec<_> = self.config.get_hosts().iter().map(host_name).collect();
         write!(f, "database \"{}\" on {}, port {}", database(&self.config), hosts.join(","), port(&self.config))
     }
-}
-
-fn host_name(host: &Host) -> String {
-    match host {
-        Host::Tcp(name) => name.clone(),
-        Host::Unix(folder) => folder.display().to_string(),
-    }
-}
-
-fn port(config: &Config) -> u16 {
-    config.get_ports().first().copied().unwrap_or(5432)
-}
-
-fn database(config: &Config) -> &str {
-    config.get_dbname().or(config.get_user()).unwrap_or_default()
-}
-
-/// Distributions put the socket in the first of these, and a build from source in the second.
-const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
-
-fn default_socket_folder(port: u16) -> &'static str {
-    let has_socket = |folder: &&str| Path::new(folder).join(format!(".s.PGSQL.{port}")).exists();
-    SOCKET_FOLDERS.into_iter().find(has_socket).unwrap_or(SOCKET_FOLDERS[0])
 }

@@ -5,14 +5,16 @@ use std::path::Path;
 
 use tokio_postgres::Config;
 
+use super::address;
+
 /// The password on the first line that matches. As in libpq, a file that others may read is not used.
 pub fn look_up(path: &Path, config: &Config) -> Option<String> {
     path.metadata().ok().filter(|file| file.is_file() && file.permissions().mode() & 0o077 == 0)?;
     // One password would go to every host of a list, also to those that the file does not name.
     let [host] = config.get_hosts() else { return None };
-    let host = super::host_name(host);
-    let host = if super::SOCKET_FOLDERS.contains(&host.as_str()) { "localhost" } else { &host };
-    let wanted = [host, &super::port(config).to_string(), super::database(config), config.get_user()?];
+    let host = address::host_name(host);
+    let host = if address::SOCKET_FOLDERS.contains(&host.as_str()) { "localhost" } else { &host };
+    let wanted = [host, &address::port(config).to_string(), address::database(config), config.get_user()?];
     std::fs::read_to_string(path).ok()?.lines().map(fields).find_map(|fields| {
         let matches = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
         fields.into_iter().nth(wanted.len()).filter(|_| matches)

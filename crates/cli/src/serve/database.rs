@@ -4,18 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
-use axum::http::request::Parts;
-use axum::response::{IntoResponse, Response};
 use minijinja::Value;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config};
 
-use super::Console;
 use super::page::Problem;
-use super::session::SignedIn;
 use crate::db::Dsn;
 
 pub type Parameters<'a> = [&'a (dyn ToSql + Sync)];
@@ -163,15 +158,5 @@ impl Db {
 
     pub async fn row(&self, query: &str, parameters: &Parameters<'_>) -> Result<Option<Value>, Problem> {
         Ok(self.rows(query, parameters).await?.pop())
-    }
-}
-
-impl FromRequestParts<Arc<Console>> for Db {
-    type Rejection = Response;
-
-    async fn from_request_parts(parts: &mut Parts, console: &Arc<Console>) -> Result<Self, Response> {
-        let SignedIn(session) =
-            SignedIn::from_request_parts(parts, console).await.map_err(IntoResponse::into_response)?;
-        console.server.connect(&session.login, Lane::Page).await.map_err(IntoResponse::into_response)
     }
 }

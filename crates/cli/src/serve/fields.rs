@@ -3,14 +3,12 @@
 use std::convert::Infallible;
 use std::str::FromStr;
 
-use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::extract::{FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use minijinja::Value;
-use subtle::ConstantTimeEq;
 
 use super::page::Problem;
-use super::session::SignedIn;
 
 /// Room for a rule on a table with 1600 columns of the longest names.
 const LARGEST_FORM: usize = 1 << 20;
@@ -67,28 +65,6 @@ impl<S: Sync> FromRequestParts<S> for Fields {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
         Ok(Self::parse(parts.uri.query().unwrap_or_default().as_bytes()))
-    }
-}
-
-/// The fields of a form that holds its session's token.
-pub struct Form(pub Fields);
-
-impl<S: Sync> FromRequest<S> for Form {
-    type Rejection = Problem;
-
-    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let session = request.extensions().get::<SignedIn>().cloned();
-        let fields = Fields::of_body(request).await?;
-        match (session, fields.get("token")) {
-            (Some(SignedIn(own)), Some(token)) if own.form_token.as_bytes().ct_eq(token.as_bytes()).into() => {
-                Ok(Self(fields))
-            }
-            _ => Err(Problem::new(
-                StatusCode::FORBIDDEN,
-                "This form is not from your session",
-                "Nothing was changed. Load the page again, and send it from there.",
-            )),
-        }
     }
 }
 

@@ -1,27 +1,10 @@
-//! Keeps other sites out: checks whom a request is for and where it comes from, and sets the headers of every response.
+//! Keeps other sites out: checks whom a request is for and where it comes from.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
-
-use super::Console;
-
-const HEADERS: [(&str, &str); 6] = [
-    (
-        "content-security-policy",
-        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-    ),
-    ("x-content-type-options", "nosniff"),
-    ("referrer-policy", "same-origin"),
-    ("cross-origin-opener-policy", "same-origin"),
-    ("cross-origin-resource-policy", "same-origin"),
-    ("cache-control", "no-store"),
-];
 
 /// The addresses under which people reach the console.
 pub struct Site {
@@ -80,7 +63,7 @@ impl Site {
             || (origin.scheme_str() == Some("http") && origin.authority() == Some(host) && !self.is_https())
     }
 
-    fn refusal(&self, request: &Request) -> Option<(StatusCode, &'static str)> {
+    pub fn refusal(&self, request: &Request) -> Option<(StatusCode, &'static str)> {
         let host = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let Some(host) = host.filter(|host| self.knows(host)) else {
             let advice = "The console does not answer to this name. Start it with --public-url and this address.\n";
@@ -91,18 +74,4 @@ impl Site {
         let advice = "This form came from another site. Behind a proxy, start the console with --public-url.\n";
         (foreign && !request.method().is_safe()).then_some((StatusCode::FORBIDDEN, advice))
     }
-}
-
-pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
-    let mut response = match console.site.refusal(&request) {
-        Some(refusal) => refusal.into_response(),
-        // A query goes on when the browser gives up, so its request must too: that keeps its connection counted.
-        None => {
-            tokio::spawn(next.run(request)).await.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
-        }
-    };
-    for (name, value) in HEADERS {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
-    response
 }

@@ -3,7 +3,7 @@
 //! The console has no role and no rights of its own. Each request connects as the role that signed in, so the database
 //! decides what it may see and do, and a changed password or a revoked grant counts from the next request.
 //!
-//! A request passes `gate` (host, origin, headers), then `page::frame` (session, rendering), then a handler in `pages`.
+//! A request passes `layers::admit` (host, origin, headers), `layers::frame` (session, rendering) and one of `pages`.
 //! Row values travel as text from the database to the page: no number is ever parsed.
 
 use std::io::Write;
@@ -16,10 +16,14 @@ use axum::http::Uri;
 use axum::middleware::from_fn_with_state;
 use tokio::net::TcpListener;
 
+use self::console::Console;
+
+mod console;
 mod database;
 mod fields;
 mod format;
 mod gate;
+mod layers;
 mod page;
 mod pages;
 mod session;
@@ -40,13 +44,6 @@ pub struct Args {
     allow_passwordless: bool,
 }
 
-/// What all requests share.
-struct Console {
-    server: database::Server,
-    sessions: session::Sessions,
-    site: gate::Site,
-}
-
 pub fn run(args: &Args) -> Result<ExitCode> {
     let server = database::Server::new(&args.dsn, args.allow_passwordless)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -65,8 +62,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
         let console = Arc::new(Console { server, sessions: session::Sessions::default(), site });
         let router = pages::router()
-            .layer(from_fn_with_state(console.clone(), page::frame))
-            .layer(from_fn_with_state(console.clone(), gate::admit))
+            .layer(from_fn_with_state(console.clone(), layers::frame))
+            .layer(from_fn_with_state(console.clone(), layers::admit))
             .with_state(console);
         axum::serve(listener, router).await?;
         Ok(ExitCode::SUCCESS)

@@ -1,43 +1,18 @@
 //! Pages and errors. A handler names a template and its values; `frame` adds the session and renders it.
 
 use std::fmt::Display;
-use std::sync::{Arc, LazyLock};
-use std::time::Instant;
 
-use axum::extract::{Request, State};
 use axum::http::StatusCode;
-use axum::middleware::Next;
-use axum::response::{Html, IntoResponse, Response};
-use minijinja::{AutoEscape, Environment, Value, context};
+use axum::response::{IntoResponse, Response};
+use minijinja::{Value, context};
 use serde::Serialize;
 use tokio_postgres::error::SqlState;
 
-use super::session::SignedIn;
-use super::{Console, format};
-
-macro_rules! templates {
-    ($($name:literal),*) => { [$(($name, include_str!(concat!("templates/", $name, ".html")))),*] };
-}
-
-static TEMPLATES: LazyLock<Environment> = LazyLock::new(|| {
-    let mut environment = Environment::new();
-    environment.set_auto_escape_callback(|_| AutoEscape::Html);
-    environment.set_trim_blocks(true);
-    environment.set_lstrip_blocks(true);
-    format::register(&mut environment);
-    let all =
-        templates!["base", "parts", "problem", "sign-in", "log", "chart", "entry", "record", "rules", "rule", "health"];
-    for (name, source) in all {
-        environment.add_template(name, source).expect("the templates are part of the program");
-    }
-    environment
-});
-
 #[derive(Clone)]
 pub struct Page {
-    status: StatusCode,
-    template: &'static str,
-    values: Value,
+    pub status: StatusCode,
+    pub template: &'static str,
+    pub values: Value,
 }
 
 impl Page {
@@ -61,8 +36,8 @@ impl IntoResponse for Page {
 #[derive(Serialize)]
 pub struct Problem {
     #[serde(skip)]
-    status: StatusCode,
-    title: String,
+    pub status: StatusCode,
+    pub title: String,
     detail: Option<String>,
     hint: String,
 }
@@ -107,28 +82,5 @@ impl From<tokio_postgres::Error> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         Page::new("problem", context! {}).with(self).into_response()
-    }
-}
-
-/// Gives the request its session, and renders the `Page` that comes back.
-pub async fn frame(State(console): State<Arc<Console>>, mut request: Request, next: Next) -> Response {
-    let session = console.site.session_id(request.headers()).and_then(|id| console.sessions.resume(id, Instant::now()));
-    if let Some(session) = &session {
-        request.extensions_mut().insert(SignedIn(session.clone()));
-    }
-    let mut response = next.run(request).await;
-    let Some(page) = response.extensions_mut().remove::<Page>() else { return response };
-    let values = context! {
-        database => console.server.database(),
-        role => session.as_ref().map(|session| &session.login.role),
-        token => session.as_ref().map(|session| &session.form_token),
-        ..page.values
-    };
-    match TEMPLATES.get_template(page.template).and_then(|template| template.render(values)) {
-        Ok(html) => (page.status, Html(html)).into_response(),
-        Err(error) => {
-            let problem = Problem::internal(error);
-            (problem.status, problem.title).into_response()
-        }
     }
 }

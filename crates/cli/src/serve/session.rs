@@ -4,13 +4,15 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use axum::extract::FromRequestParts;
-use axum::http::Method;
+use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
 use axum::response::Redirect;
+use subtle::ConstantTimeEq;
 
 use super::database::Login;
-use super::fields::link;
+use super::fields::{Fields, link};
+use super::page::Problem;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30 * 60);
 const AGE_LIMIT: Duration = Duration::from_secs(12 * 60 * 60);
@@ -87,6 +89,28 @@ impl<S: Sync> FromRequestParts<S> for SignedIn {
             let next = here.filter(|here| parts.method == Method::GET && *here != "/");
             Redirect::to(&link("/sign-in", [("next", next.unwrap_or_default())]))
         })
+    }
+}
+
+/// The fields of a form that holds its session's token.
+pub struct Form(pub Fields);
+
+impl<S: Sync> FromRequest<S> for Form {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let session = request.extensions().get::<SignedIn>().cloned();
+        let fields = Fields::of_body(request).await?;
+        match (session, fields.get("token")) {
+            (Some(SignedIn(own)), Some(token)) if own.form_token.as_bytes().ct_eq(token.as_bytes()).into() => {
+                Ok(Self(fields))
+            }
+            _ => Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "This form is not from your session",
+                "Nothing was changed. Load the page again, and send it from there.",
+            )),
+        }
     }
 }
 

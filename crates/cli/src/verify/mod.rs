@@ -13,7 +13,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use audit_entry::checkpoint::VerifyingKey;
 
 mod compare;
 mod erasure;
@@ -34,13 +33,11 @@ mod trail;
 pub use input::Input;
 pub use report::{Chain, Finding, Kind, Report, Status};
 pub use store::{Head, Store};
+pub use trail::{MAX_LINE_BYTES, Options};
 
 use crate::db::Dsn;
 use progress::Progress;
 use trail::Trail;
-
-/// Twice the largest `max_entry_bytes`, which leaves room for the rest of the entry.
-pub const MAX_LINE_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 whole, 1 damaged, 2 unreadable.")]
@@ -60,20 +57,6 @@ pub struct Args {
     /// Print the report as one JSON object
     #[arg(long)]
     json: bool,
-}
-
-pub struct Options {
-    /// The keys to trust. With none, a signature is held only against the key that it names.
-    pub keys: Vec<VerifyingKey>,
-    pub max_line_bytes: usize,
-    /// Whether to show progress if standard error is a terminal.
-    pub progress: bool,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { keys: Vec::new(), max_line_bytes: MAX_LINE_BYTES, progress: false }
-    }
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {

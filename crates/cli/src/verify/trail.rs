@@ -7,13 +7,15 @@ use anyhow::{Context, Result, ensure};
 use audit_entry::{Line, hex};
 use tempfile::SpooledTempFile;
 
+use audit_entry::checkpoint::VerifyingKey;
+
 use super::graph::{Cuts, Graph};
 use super::lines::Lines;
 use super::progress::Progress;
 use super::report::{Finding, Kind, Report};
 use super::reread::{Spool, Wanted, read_again, read_spool, read_stored, write_spool};
 use super::runs::{Event, Mark, Run, Runs, chain_name};
-use super::{Head, Input, Options, Store, scan};
+use super::{Head, Input, Store, scan};
 
 /// Bounds memory where nearly every line starts a run of its own.
 const MAX_PIECES: usize = 1_000_000;
@@ -22,6 +24,23 @@ const TOO_MANY_PIECES: &str = "the entries fall into more than a million separat
 const MAX_LINES_BEFORE_ENTRY: u64 = 1000;
 /// Each round finds where two runs part a thousand times more exactly, and costs a read.
 const MAX_ROUNDS: usize = 4;
+
+/// Twice the largest `max_entry_bytes`, which leaves room for the rest of the entry.
+pub const MAX_LINE_BYTES: usize = 256 << 20;
+
+pub struct Options {
+    /// The keys to trust. With none, a signature is held only against the key that it names.
+    pub keys: Vec<VerifyingKey>,
+    pub max_line_bytes: usize,
+    /// Whether to show progress if standard error is a terminal.
+    pub progress: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { keys: Vec::new(), max_line_bytes: MAX_LINE_BYTES, progress: false }
+    }
+}
 
 struct Source<'a> {
     name: String,

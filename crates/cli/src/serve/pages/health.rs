@@ -7,9 +7,8 @@ use minijinja::{Value, context};
 
 use crate::serve::Console;
 use crate::serve::database::{Db, Lane};
-use crate::serve::fields::Form;
 use crate::serve::page::{Page, Problem};
-use crate::serve::session::SignedIn;
+use crate::serve::session::{Form, SignedIn};
 
 pub async fn show(db: Db) -> Result<Page, Problem> {
     page(&db, context! { form => context! {} }).await

@@ -5,8 +5,9 @@ use axum::response::{IntoResponse, Redirect, Response};
 use minijinja::{Value, context};
 
 use crate::serve::database::Db;
-use crate::serve::fields::{Fields, Form, link};
+use crate::serve::fields::{Fields, link};
 use crate::serve::page::{Page, Problem};
+use crate::serve::session::Form;
 
 const ACTIONS: [&str; 10] =
     ["enroll", "pause", "unpause", "exit", "approve", "reject", "submit", "upload", "download", "preview"];

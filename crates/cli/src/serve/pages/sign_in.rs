@@ -11,9 +11,9 @@ use minijinja::context;
 
 use crate::serve::Console;
 use crate::serve::database::Login;
-use crate::serve::fields::{Fields, Form};
+use crate::serve::fields::Fields;
 use crate::serve::page::{Page, Problem};
-use crate::serve::session::SignedIn;
+use crate::serve::session::{Form, SignedIn};
 
 /// The server would cut a longer name short, and so let one role in under many names.
 const LONGEST_ROLE: usize = 63;

@@ -1,6 +1,6 @@
 -- The ways in which DDL could take a mandatory table out of the trail.
 
-CREATE FUNCTION audit.refuse_escape(was audit.rule, shape jsonb, silenced bool) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.refuse_escape(was audit.rule_row, shape jsonb, silenced bool) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     item text := audit.mandate(was);
     attempt text := CASE
@@ -37,40 +37,10 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.refuse_escape IS 'Refuses a change that would take a mandatory table out of the trail.';
 
--- The server drops all that depends on a temporary object when its connection ends, and nothing can refuse that.
-CREATE FUNCTION audit.temporary_ties() RETURNS TABLE (relation oid, is_recent bool) STABLE LANGUAGE plpgsql AS $$
-BEGIN
-    RETURN QUERY
-    WITH RECURSIVE doomed (class, object, part, is_new) AS (
-        SELECT tableoid, oid, 0, false FROM pg_namespace WHERE starts_with(nspname, 'pg_temp_')
-        UNION
-        SELECT next.class, next.object, next.part, is_new OR age(next.xmin) <= 0
-        FROM doomed, LATERAL (
-            SELECT classid, objid, objsubid, xmin FROM pg_depend
-            WHERE (refclassid, refobjid) = (class, object) AND part IN (0, refobjsubid)
-            UNION ALL
-            -- An inner part, such as a column's expression or a partition key, takes the whole along.
-            SELECT refclassid, refobjid, refobjsubid, xmin FROM pg_depend
-            WHERE (classid, objid, deptype) = (class, object, 'i') AND part IN (0, objsubid)
-        ) next (class, object, part, xmin)
-    )
-    SELECT loser, bool_or(is_new)
-    FROM doomed, LATERAL (
-        SELECT object WHERE class = 'pg_class'::regclass
-        UNION ALL
-        SELECT conrelid FROM pg_constraint WHERE (tableoid, oid, contype) = (class, object, 'p')
-        UNION ALL
-        SELECT tgrelid FROM pg_trigger WHERE (tableoid, oid, tgfoid) = (class, object, 'audit.capture'::regproc)
-    ) losers (loser)
-    GROUP BY loser;
-END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off;
-COMMENT ON FUNCTION audit.temporary_ties IS
-    'The relations that would lose a column, their key or our trigger, and whether only since this transaction began.';
-
 CREATE FUNCTION audit.refuse_temporary_ties(touched oid[]) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM audit.refuse_for_mandate('tie a temporary object to', r.model, item)
-    FROM audit.temporary_ties() JOIN ONLY audit.rule r ON shape -> 'oids' ? relation::text, audit.mandate(r) item
+    FROM audit.temporary_ties() JOIN audit.rule_row r ON shape -> 'oids' ? relation::text, audit.mandate(r) item
     -- A tie from before the table was listed must not hold up other commands.
     WHERE (is_recent OR relation = ANY (touched)) AND state <> 'removed' AND item IS NOT NULL;
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off;

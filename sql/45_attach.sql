@@ -20,7 +20,7 @@ BEGIN
         SELECT part FROM unnest(child || audit.ruled_relatives(child)) part
         WHERE (audit.rule_of(part)).state <> 'removed'
     );
-    mask := ARRAY(SELECT unnest((audit.rule_of(part)).mask) FROM unnest(above || parts) part);
+    mask := ARRAY(SELECT unnest(audit.mask_of(audit.rule_of(part))) FROM unnest(above || parts) part);
     items := ARRAY(SELECT audit.suspend_rule(part, above, mask) FROM unnest(parts) part);
     -- A table that was restored by itself has the triggers and no rule.
     PERFORM audit.drop_triggers(child);
@@ -31,19 +31,21 @@ COMMENT ON FUNCTION audit.prepare_attach IS
 
 CREATE FUNCTION audit.suspend_rule(tbl regclass, parent regclass, all_masks text[]) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    below audit.rule := audit.lock_rule(tbl);
-    above audit.rule := audit.rule_of(parent);
+    below audit.rule_row := audit.lock_rule(tbl);
+    above audit.rule_row := audit.rule_of(parent);
     item text := audit.mandate(below);
     unlike CONSTANT text[] := '{model,mask}';
     is_held bool := audit.mandate(above) IS NOT NULL;
 BEGIN
     -- Where a whole schema is mandatory, each new partition has a rule with no mask before it can be attached.
-    IF item IS NOT NULL AND NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ coalesce(below.mask, '{}') THEN
+    IF item IS NOT NULL AND NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ audit.mask_of(below) THEN
         PERFORM audit.refuse_for_mandate('weaken the rule of', below.model, item);
     END IF;
-    IF NOT coalesce(below.mask, '{}') <@ coalesce(above.mask, '{}') THEN
+    IF NOT audit.mask_of(below) <@ audit.mask_of(above) THEN
         above := audit.lock_rule(parent);
-        above.mask := above.mask || ARRAY(SELECT unnest(below.mask) EXCEPT SELECT unnest(above.mask) ORDER BY 1);
+        above := audit.with_mask(above, audit.mask_of(above) || ARRAY(
+            SELECT unnest(audit.mask_of(below)) EXCEPT SELECT unnest(audit.mask_of(above)) ORDER BY 1
+        ));
         IF is_held OR audit.masked_key(above) IS NOT NULL THEN
             RAISE object_not_in_prerequisite_state USING
                 MESSAGE = format('cannot attach table "%s", which has an audit rule of its own', tbl),
@@ -72,7 +74,7 @@ COMMENT ON FUNCTION audit.suspend_rule IS
 CREATE FUNCTION audit.resume_rules(tables oid[], mask text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     suspended record;
-    rule audit.rule;
+    rule audit.rule_row;
 BEGIN
     FOR suspended IN
         SELECT tbl, s.state FROM ONLY audit.suspended s JOIN ONLY audit.rule r USING (table_id)
@@ -82,10 +84,10 @@ BEGIN
         rule := audit.lock_rule(suspended.tbl);
         rule.state := suspended.state;
         -- Its rows have been masked meanwhile, and an unlink would show them.
-        rule.mask := nullif(rule.mask || ARRAY(
+        rule := audit.with_mask(rule, audit.mask_of(rule) || ARRAY(
             SELECT name FROM audit.shape_columns(rule.shape)
-            WHERE name = ANY (mask) AND (name = ANY (rule.mask)) IS NOT TRUE AND NOT rule.shape -> 'key' ? name
-        ), '{}');
+            WHERE name = ANY (mask) AND name <> ALL (audit.mask_of(rule)) AND NOT rule.shape -> 'key' ? name
+        ));
         PERFORM audit.put_rule(rule);
     END LOOP;
 END $$;

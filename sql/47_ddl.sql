@@ -23,12 +23,12 @@ COMMENT ON FUNCTION audit.follow_ddl IS 'Brings the rules in line with what a co
 
 CREATE FUNCTION audit.follow_table(tbl regclass, command audit.command) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    was audit.rule := audit.rule_of(tbl);
+    was audit.rule_row := audit.rule_of(tbl);
     shape jsonb := audit.shape_of(tbl);
     tree oid[] := tbl::oid || ARRAY(SELECT jsonb_object_keys(shape -> 'partitions')::oid);
     -- These get an entry even if the shape is as it was.
     concerned bool := tree && (command.target || command.recomputed || command.silenced);
-    rule audit.rule;
+    rule audit.rule_row;
     changes jsonb;
 BEGIN
     IF was.shape IS DISTINCT FROM shape THEN
@@ -103,7 +103,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.follow_table IS 'Brings one rule in line with its table, and writes the ddl entry.';
 
-CREATE FUNCTION audit.follow_partitions(was audit.rule, shape jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.follow_partitions(was audit.rule_row, shape jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     detached oid[] := ARRAY(
         SELECT jsonb_object_keys(was.shape -> 'partitions') EXCEPT SELECT jsonb_object_keys(shape -> 'partitions')
@@ -112,9 +112,9 @@ DECLARE
 BEGIN
     IF detached <> '{}' THEN
         PERFORM audit.drop_triggers(part) FROM unnest(detached) part;
-        PERFORM audit.resume_rules(detached, was.mask);
+        PERFORM audit.resume_rules(detached, audit.mask_of(was));
         -- One that is mandatory by itself keeps its secrets.
-        PERFORM audit.apply_mandatory(detached, mask => was.mask);
+        PERFORM audit.apply_mandatory(detached, mask => audit.mask_of(was));
     END IF;
 
     PERFORM audit.warn_of_foreign(ARRAY(
@@ -141,11 +141,11 @@ END $$;
 COMMENT ON FUNCTION audit.follow_partitions IS
     'Gives our triggers to tables that join a tree, and takes them from others.';
 
-CREATE FUNCTION audit.added_value(rule audit.rule, name text) RETURNS jsonb LANGUAGE sql AS $$
+CREATE FUNCTION audit.added_value(rule audit.rule_row, name text) RETURNS jsonb LANGUAGE sql AS $$
     SELECT jsonb_build_object('value', audit.encode(attmissingval)::jsonb -> 0)
     FROM audit.tree(rule.tbl) part JOIN pg_attribute ON attrelid = part
     WHERE attname = name::name AND atthasmissing
-        AND rule.fields IS NULL AND name <> ALL (coalesce(rule.exclude || rule.mask, '{}'))
+        AND rule.options -> 'fields' = 'null' AND audit.tracks(rule, name) AND name <> ALL (audit.mask_of(rule))
     LIMIT 1
 $$;
 COMMENT ON FUNCTION audit.added_value IS 'As {value}, the constant that the existing rows got in a new tracked column.';

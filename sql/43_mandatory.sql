@@ -1,54 +1,36 @@
 -- The tables that the setting mandatory_models lists. Each has a rule that records everything, marked by listed_as.
 
-CREATE FUNCTION audit.mandatory_items() RETURNS text[] STABLE LANGUAGE plpgsql AS $$
-BEGIN
-    RETURN ARRAY(
-        SELECT item
-        FROM audit.read_settings(), regexp_matches(value, '(?:"[^"]*"|[^,"])+', 'g') piece,
-            btrim(piece[1], E' \t\r\n''') item
-        WHERE name = 'mandatory_models' AND item <> ''
-    );
-END $$;
+CREATE FUNCTION audit.mandatory_items() RETURNS text[] STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_mandatory_items';
 COMMENT ON FUNCTION audit.mandatory_items IS 'The items of mandatory_models.';
 
--- A table that is meant and not matched would go unaudited in silence, so an item is read in every likely way.
-CREATE FUNCTION audit.readings(item text) RETURNS SETOF text[] IMMUTABLE ROWS 1 LANGUAGE sql AS $$
-    SELECT DISTINCT ARRAY(
-        SELECT coalesce(
-            replace(part[1], '""', '"'), CASE WHEN fold THEN lower(bare COLLATE "C") ELSE bare END
-        )::name::text
-        FROM regexp_matches(spelling, E'"((?:[^"]|"")*)"|([^."\\s][^."]*)', 'g') part, btrim(part[2]) bare
-    )
-    FROM unnest(ARRAY[item, regexp_replace(item, '^"([^"]*)"$', E'\\1')]) spelling, unnest(ARRAY[true, false]) fold
-$$;
-COMMENT ON FUNCTION audit.readings IS 'The names between an item''s dots: as SQL reads them, as written, and unquoted.';
+CREATE FUNCTION audit.item_names(item text) RETURNS TABLE (schema text, name text, model text) IMMUTABLE STRICT ROWS 1
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_item_names';
+COMMENT ON FUNCTION audit.item_names IS
+    'Each reading of an item: as a schema and a name if it has two parts, and as the table name of an Odoo model.';
 
 CREATE FUNCTION audit.listed(items text[], schemas text[], names text[]) RETURNS TABLE (place bigint, item text)
 STABLE LANGUAGE sql AS $$
     WITH wanted AS MATERIALIZED (
-        SELECT item, parts, CASE
+        SELECT item, i.schema::name, i.name::name, CASE
             -- An Odoo model or a bare name, which stands for a table in any schema.
-            WHEN cardinality(parts) <> 2 OR NOT EXISTS (
+            WHEN NOT EXISTS (
                 SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-                WHERE nspname = parts[1]::name AND relname = parts[2]::name AND relkind IN ('r', 'p')
-            ) THEN array_to_string(parts, '_')::name
+                WHERE nspname = i.schema::name AND relname = i.name::name AND relkind IN ('r', 'p')
+            ) THEN model::name
         END AS model
-        FROM unnest(items) item, audit.readings(item) parts
+        FROM unnest(items) item, audit.item_names(item) i
     )
     SELECT place, min(item)
-    FROM unnest(schemas, names) WITH ORDINALITY tables (schema, name, place)
-    JOIN wanted ON parts IN (ARRAY[schema, name], ARRAY[schema, '*']) OR name = model
+    FROM unnest(schemas, names) WITH ORDINALITY t (schema, name, place)
+    JOIN wanted w ON w.schema = t.schema::name AND w.name IN (t.name::name, '*') OR model = t.name::name
     GROUP BY place
 $$;
 COMMENT ON FUNCTION audit.listed IS 'The places of the tables that items name, each with one such item.';
 
 CREATE FUNCTION audit.may_name(item text, tables oid[]) RETURNS bool STABLE LANGUAGE sql AS $$
     SELECT EXISTS (
-        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, audit.readings(item) parts
-        WHERE c.oid = ANY (tables) AND (
-            parts::name[] IN (ARRAY[nspname, relname], ARRAY[nspname, '*'])
-            OR relname = array_to_string(parts, '_')::name
-        )
+        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, audit.item_names(item) i
+        WHERE c.oid = ANY (tables) AND (i.schema::name = nspname AND i.name::name IN (relname, '*') OR model::name = relname)
     )
 $$;
 COMMENT ON FUNCTION audit.may_name IS 'Whether an item could stand for one of these tables, whatever others there are.';
@@ -84,7 +66,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.note_unmatched IS 'Tells the caller which items of mandatory_models name no table.';
 
-CREATE FUNCTION audit.mandate(rule audit.rule) RETURNS text LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.mandate(rule audit.rule_row) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     items text[] := audit.mandatory_items();
 BEGIN
@@ -112,26 +94,20 @@ CREATE FUNCTION audit.refuse_for_mandate(attempt text, model text, item text) RE
 $$;
 COMMENT ON FUNCTION audit.refuse_for_mandate IS 'Refuses an attempt on a mandatory table.';
 
-CREATE FUNCTION audit.in_full(rule audit.rule) RETURNS audit.rule IMMUTABLE LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.in_full(rule audit.rule_row) RETURNS audit.rule_row IMMUTABLE LANGUAGE plpgsql AS $$
 BEGIN
     rule.state := 'enabled';
-    rule.log_create := true;
-    rule.log_write := true;
-    rule.log_unlink := true;
-    rule.fields := NULL;
-    rule.exclude := NULL;
-    rule.actions := NULL;
-    rule.post_to_chatter := coalesce(rule.post_to_chatter, false);
+    rule.options := audit.widest_options(rule.options);
     RETURN rule;
 END $$;
 COMMENT ON FUNCTION audit.in_full IS 'A rule widened to record everything. Its mask stays, so that no secret gets out.';
 
-CREATE FUNCTION audit.refuse_weakening(rule audit.rule) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.refuse_weakening(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     item text := audit.mandate(rule);
-    mask text[] := coalesce((audit.rule_of(rule.tbl)).mask, '{}');
+    mask text[] := audit.mask_of(audit.rule_of(rule.tbl));
 BEGIN
-    IF item IS NOT NULL AND (rule IS DISTINCT FROM audit.in_full(rule) OR NOT rule.mask <@ mask) THEN
+    IF item IS NOT NULL AND (rule IS DISTINCT FROM audit.in_full(rule) OR NOT audit.mask_of(rule) <@ mask) THEN
         PERFORM audit.refuse_for_mandate(
             CASE rule.state WHEN 'removed' THEN 'remove' WHEN 'disabled' THEN 'disable' ELSE 'weaken' END
                 || ' the rule of',
@@ -160,28 +136,58 @@ BEGIN
         ) candidates, audit.listed(items, schemas COLLATE "default", names COLLATE "default"),
             audit.lineage(oids[place]) line
         WHERE audit.obstacle(oids[place]) IS NULL AND NOT EXISTS (
-            SELECT FROM ONLY audit.rule r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.in_full(r)
+            SELECT FROM audit.rule_row r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.in_full(r)
         )
         ORDER BY cardinality(line), oids[place]
     ));
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off;
 COMMENT ON FUNCTION audit.unadopted IS 'Those of these tables, or of all, that are listed and lack a mandatory rule.';
 
+-- The server drops all that depends on a temporary object when its connection ends, and nothing can refuse that.
+CREATE FUNCTION audit.temporary_ties() RETURNS TABLE (relation oid, is_recent bool) STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE doomed (class, object, part, is_new) AS (
+        SELECT tableoid, oid, 0, false FROM pg_namespace WHERE starts_with(nspname, 'pg_temp_')
+        UNION
+        SELECT next.class, next.object, next.part, is_new OR age(next.xmin) <= 0
+        FROM doomed, LATERAL (
+            SELECT classid, objid, objsubid, xmin FROM pg_depend
+            WHERE (refclassid, refobjid) = (class, object) AND part IN (0, refobjsubid)
+            UNION ALL
+            -- An inner part, such as a column's expression or a partition key, takes the whole along.
+            SELECT refclassid, refobjid, refobjsubid, xmin FROM pg_depend
+            WHERE (classid, objid, deptype) = (class, object, 'i') AND part IN (0, objsubid)
+        ) next (class, object, part, xmin)
+    )
+    SELECT loser, bool_or(is_new)
+    FROM doomed, LATERAL (
+        SELECT object WHERE class = 'pg_class'::regclass
+        UNION ALL
+        SELECT conrelid FROM pg_constraint WHERE (tableoid, oid, contype) = (class, object, 'p')
+        UNION ALL
+        SELECT tgrelid FROM pg_trigger WHERE (tableoid, oid, tgfoid) = (class, object, 'audit.capture'::regproc)
+    ) losers (loser)
+    GROUP BY loser;
+END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off;
+COMMENT ON FUNCTION audit.temporary_ties IS
+    'The relations that would lose a column, their key or our trigger, and whether only since this transaction began.';
+
 CREATE FUNCTION audit.adopt(tbl regclass, item text, mask text[] = NULL) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     relatives regclass[] := audit.ruled_relatives(tbl);
     -- A partition is recorded under the rule above it, so that is the one to hold.
     above regclass := (SELECT relid FROM unnest(audit.lineage(tbl)) relid WHERE relid = ANY (relatives) LIMIT 1);
-    rule audit.rule := audit.lock_rule(coalesce(above, tbl));
-    below audit.rule;
+    rule audit.rule_row := audit.lock_rule(coalesce(above, tbl));
+    below audit.rule_row;
 BEGIN
     IF rule.shape IS NULL THEN
         RETURN;
     ELSIF rule.state = 'removed' THEN
-        rule.mask := mask;
+        rule := audit.with_mask(rule, mask);
     END IF;
     FOR below IN SELECT r.* FROM unnest(audit.ruled_relatives(rule.tbl)) part, audit.lock_rule(part) r LOOP
-        rule.mask := nullif(ARRAY(SELECT DISTINCT unnest(rule.mask || below.mask)), '{}');
+        rule := audit.with_mask(rule, ARRAY(SELECT DISTINCT unnest(audit.mask_of(rule) || audit.mask_of(below))));
         below.state := 'removed';
         PERFORM audit.put_rule(below);
     END LOOP;

@@ -1,0 +1,90 @@
+//! The HTTP backend's settings.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use audit_settings::Weight::{Address, Pinned, Vital};
+use audit_settings::value::{full_path, parses};
+use audit_settings::{Definition, Kind, Settings, Source, define};
+
+use super::check::{check_header_name, check_header_value, check_url, redact_url};
+use crate::tls;
+
+const HEADER: &str = "http_auth_header";
+const HEADER_FILE: &str = "http_auth_header_file";
+/// The settings that decide who receives the header.
+pub const RECEIVER: [&str; 2] = ["http_url", "tls_ca_file"];
+
+pub const SETTINGS: &[Definition] = &[
+    define("http_url", "", Kind::Text(check_url), "The URL that entries are posted to.").is(Address).secret(redact_url),
+    define(HEADER, "", Kind::Text(check_header_value), "The value of the header that authenticates.")
+        .is(Vital)
+        .secret(|_| "[masked]".into()),
+    define(HEADER_FILE, "", Kind::Text(full_path), "A file that holds that value.").is(Vital),
+    define("http_auth_name", "Authorization", Kind::Text(check_header_name), "The name of that header.").is(Vital),
+    define("http_format", "json", Kind::Text(parses::<HttpFormat>), "json, ndjson or array.").is(Pinned),
+    define("http_batch_size", "500", Kind::Number(1, 100_000), "The most entries in one request."),
+    define("http_timeout", "10s", Kind::Duration(10, 3_600_000), "How long a request may take.").is(Pinned),
+    tls::CA_FILE,
+];
+
+/// The setting that holds the secret, and its layer, if that is out of SQL's reach.
+pub fn higher_secret(settings: &Settings) -> Option<(&'static str, Source)> {
+    [HEADER, HEADER_FILE].map(|name| (name, settings.source(name))).into_iter().find(|(_, source)| source.is_higher())
+}
+
+/// Of the header and the file, the one from the higher layer counts, and within a layer the file.
+pub fn auth(settings: &Settings) -> Result<Option<Auth>, String> {
+    let from_sql = RECEIVER.into_iter().find(|name| settings.source(name) == Source::Database);
+    if let (Some((secret, source)), Some(name)) = (higher_secret(settings), from_sql) {
+        return Err(format!("{secret} comes from the {}, so {name} must not come from audit_set", source.as_str()));
+    }
+    let file_counts = settings.source(HEADER) as u8 >= settings.source(HEADER_FILE) as u8;
+    Ok(if file_counts {
+        settings.path(HEADER_FILE).map(Auth::File)
+    } else {
+        Some(Auth::Value(settings.get(HEADER).into()))
+    })
+}
+
+/// It has no `Debug`, since the URL and the header may hold secrets.
+#[derive(Clone, PartialEq)]
+pub struct HttpConfig {
+    pub url: String,
+    pub auth_name: String,
+    pub auth: Option<Auth>,
+    pub format: HttpFormat,
+    pub batch_size: usize,
+    pub timeout: Duration,
+    pub tls_ca_file: Option<PathBuf>,
+}
+
+/// The value of the header that authenticates a request.
+#[derive(Clone, PartialEq)]
+pub enum Auth {
+    Value(String),
+    /// Read for each request, so that the secret can be rotated.
+    File(PathBuf),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HttpFormat {
+    /// One entry a request.
+    Json,
+    Ndjson,
+    Array,
+}
+
+impl FromStr for HttpFormat {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "json" => Ok(Self::Json),
+            "ndjson" => Ok(Self::Ndjson),
+            "array" => Ok(Self::Array),
+            _ => Err("it must be json, ndjson or array".into()),
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! What all requests share.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+
+use super::database::{Db, Lane, Server};
+use super::gate::Site;
+use super::session::{Sessions, SignedIn};
+
+pub struct Console {
+    pub server: Server,
+    pub sessions: Sessions,
+    pub site: Site,
+}
+
+impl FromRequestParts<Arc<Console>> for Db {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, console: &Arc<Console>) -> Result<Self, Response> {
+        let SignedIn(session) =
+            SignedIn::from_request_parts(parts, console).await.map_err(IntoResponse::into_response)?;
+        console.server.connect(&session.login, Lane::Page).await.map_err(IntoResponse::into_response)
+    }
+}

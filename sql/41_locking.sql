@@ -1,0 +1,87 @@
+-- What comes before any change of a rule: who may make it, the lock, and a check for tampering.
+
+CREATE FUNCTION audit.inspect(tbl regclass, repair bool = true) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    rule audit.rule_row := audit.hold_rule(tbl);
+    shape jsonb := audit.shape_of(tbl);
+    faults jsonb := audit.faulty_triggers(tbl);
+    changes jsonb;
+BEGIN
+    IF rule.state IS NULL OR rule.state = 'removed' THEN
+        RETURN;
+    ELSIF rule.shape = shape AND faults = '[]' THEN
+        RETURN;
+    END IF;
+    changes := audit.shape_changes(rule.shape, shape);
+    IF repair AND faults <> '[]' THEN
+        PERFORM audit.repair_triggers(tbl);
+        shape := audit.shape_of(tbl);
+    END IF;
+    rule := audit.reshaped(rule, shape);
+    PERFORM audit.store_rule(rule);
+    -- A fault that the shape already shows has had its entry, and gets another only with its repair.
+    IF changes <> '[]' OR repair AND faults <> '[]' THEN
+        PERFORM audit.emit('audit', action => 'tamper', table_id => rule.table_id, extra_data => jsonb_build_object(
+            'table', rule.model, 'changes', changes, 'triggers', faults, 'repaired', repair
+        ));
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.inspect IS 'Writes a tamper entry if a table is not as its rule left it, and repairs it.';
+
+CREATE FUNCTION audit.lock_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE plpgsql AS $$
+DECLARE
+    rule audit.rule_row;
+BEGIN
+    PERFORM audit.lock_tree(tbl);
+    rule := audit.rule_of(tbl);
+    IF rule.state <> 'removed' THEN
+        -- Else changing a rule would cover up what was done to its table.
+        PERFORM audit.inspect(tbl);
+        RETURN audit.rule_of(tbl);
+    END IF;
+    rule.tbl := tbl;
+    rule.state := 'removed';
+    rule.options := coalesce(rule.options, '{}');
+    rule.shape := audit.shape_of(tbl);
+    rule.model := rule.shape ->> 'model';
+    RETURN rule;
+END $$;
+COMMENT ON FUNCTION audit.lock_rule IS 'Locks a table against writers. Returns its rule, as removed if it has none.';
+
+CREATE FUNCTION audit.obstacle(tbl regclass) RETURNS text STABLE LANGUAGE sql AS $$
+    SELECT CASE
+        WHEN c.oid IS NULL THEN 'There is no such table.'
+        WHEN relkind NOT IN ('r', 'p') THEN 'It is not a table that holds its own rows.'
+        WHEN relpersistence = 't' THEN 'It is temporary.'
+        WHEN c.oid < 16384 THEN 'It is a system catalog.'
+        WHEN relnamespace = 'audit'::regnamespace THEN 'It is part of the audit trail.'
+    END
+    FROM (SELECT) one LEFT JOIN pg_class c ON c.oid = tbl
+$$;
+COMMENT ON FUNCTION audit.obstacle IS 'Why a relation can have no rule, or NULL.';
+
+CREATE FUNCTION audit.hides_rows(tbl regclass, reader regrole) RETURNS bool STABLE LANGUAGE sql AS $$
+    SELECT relrowsecurity AND NOT (rolsuper OR rolbypassrls)
+        AND (relforcerowsecurity OR NOT pg_has_role(reader, relowner, 'USAGE'))
+    FROM pg_class c, pg_roles r WHERE c.oid = tbl AND r.oid = reader
+$$;
+COMMENT ON FUNCTION audit.hides_rows IS 'Whether row-level security applies to a role.';
+
+CREATE FUNCTION audit.open_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE plpgsql AS $$
+DECLARE
+    obstacle text := audit.obstacle(tbl);
+BEGIN
+    IF tbl IS NULL THEN
+        RAISE null_value_not_allowed USING MESSAGE = 'the table must not be null', HINT = 'Pass the name of a table.';
+    ELSIF obstacle IS NOT NULL THEN
+        RAISE wrong_object_type USING
+            MESSAGE = format('cannot audit "%s"', tbl), DETAIL = obstacle,
+            HINT = 'Rules are for ordinary and partitioned tables of your own.';
+    ELSIF NOT has_table_privilege(audit.caller(), tbl, 'SELECT') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('permission denied for table "%s"', tbl),
+            HINT = 'To manage the rule of a table, you need the SELECT privilege on it.';
+    END IF;
+    RETURN audit.lock_rule(tbl);
+END $$;
+COMMENT ON FUNCTION audit.open_rule IS 'Checks that the caller may manage a table''s rule, and locks it.';

@@ -1,0 +1,65 @@
+//! Begins a trail, and describes the place where it is sealed.
+
+use std::time::UNIX_EPOCH;
+
+use audit_entry::{GENESIS, hex};
+use audit_store::lifecycle::{Presence, State};
+use audit_store::{Head, now};
+use sha2::{Digest, Sha256};
+
+use crate::pg::{Lock, process, transaction};
+use crate::store::{Tables, head};
+use crate::{permit, settings, shmem};
+
+/// Where this server would seal. When any of it changes, there may be another server with the same past.
+pub fn place(node: &str) -> serde_json::Value {
+    serde_json::json!({
+        "system_identifier": process::system_identifier().to_string(),
+        "timeline": process::timeline(),
+        "database_oid": process::database().to_u32(),
+        "node": node,
+        "data_directory": data_directory(),
+    })
+}
+
+/// A digest, since a path may say more than the log's readers should know, and only a change matters.
+///
+/// A backup that is put back at the same path differs only in when its files were made, where the file system tells.
+/// The server writes `PG_VERSION` once.
+fn data_directory() -> String {
+    let path = process::data_directory();
+    let made = std::fs::metadata(format!("{path}/PG_VERSION")).and_then(|file| file.created());
+    let made = made.ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+    hex(&Sha256::new().chain_update(path).chain_update(made.as_nanos().to_be_bytes()).finalize()[..8])
+}
+
+/// A random UUID.
+fn new_chain() -> String {
+    let mut bytes = [0; 16];
+    process::random_bytes(&mut bytes);
+    (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+    [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&bytes[part])).join("-")
+}
+
+/// Begins the trail, unless it has begun.
+pub fn begin(tables: &Tables) {
+    if tables.presence() != Presence::Absent {
+        return;
+    }
+    Lock::Chain.take();
+    if tables.presence() != Presence::Absent {
+        return;
+    }
+    let (chain, place) = (new_chain(), place(settings::load().get("node")).to_string());
+    let sql = "WITH over AS (DELETE FROM audit.awaited) INSERT INTO audit.trail VALUES ($1, $2, $3::jsonb)";
+    permit::query(sql, &[&chain, &tables.home(), &place]);
+    let now = now();
+    head::store(tables, None, &Head { seq: 0, tx_ts: now, checkpoint_at: now, kept: true, chain, hash: GENESIS });
+    transaction::next_command();
+    shmem::wake_at_commit();
+}
+
+/// Whether a worker should look for mandatory tables, since the first of them would begin the trail.
+pub fn has_mandatory_tables(state: &State) -> bool {
+    *state == State::Empty && !settings::higher().get("mandatory_models").is_empty()
+}

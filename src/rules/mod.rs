@@ -1,0 +1,6 @@
+//! The stored rules, as capture needs them. SQL changes them: see `sql/45_rules.sql`.
+
+pub mod function;
+mod table;
+
+pub use table::Rule;

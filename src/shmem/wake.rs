@@ -1,0 +1,55 @@
+//! How a session tells the workers that there is work.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::signals::signals;
+use crate::pg::{Local, Oid, process};
+
+static WAKES_OWN: Local<Cell<bool>> = Local(Cell::new(false));
+static WAKES_OTHER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
+
+pub fn is_available() -> bool {
+    signals().is_some()
+}
+
+/// Why a database that has work may be getting no worker.
+pub fn shortage() -> Option<String> {
+    let is_starved =
+        signals().is_some_and(|signals| signals.starved.load(SeqCst) && signals.slot_of(process::database()).is_none());
+    is_starved.then(|| "no worker can start, because max_worker_processes is too low".into())
+}
+
+/// Tells the worker of a page of `audit.pending` that this transaction has written to.
+#[inline]
+pub fn mark_page(page: u32) {
+    if let Some(pages) = signals().and_then(|signals| signals.dirty_pages.of(process::database().to_u32())) {
+        pages.mark(page);
+    }
+    wake_at_commit();
+}
+
+#[inline]
+pub fn wake_at_commit() {
+    WAKES_OWN.set(true);
+}
+
+pub fn wake_database_at_commit(database: Oid) {
+    WAKES_OTHER.set(Some(database));
+}
+
+/// A new database may hold a copy of a trail, and may have the OID of one that was dropped.
+pub fn database_created(database: Oid) {
+    if let Some(pages) = signals().and_then(|signals| signals.dirty_pages.of(database.to_u32())) {
+        pages.forget_handover();
+    }
+    wake_database_at_commit(database);
+}
+
+/// It neither waits nor raises.
+#[inline]
+pub fn transaction_ended(committed: bool) {
+    let databases = [WAKES_OWN.take().then(process::database), WAKES_OTHER.take()];
+    let Some(signals) = signals() else { return };
+    databases.into_iter().flatten().filter(|_| committed).for_each(|database| signals.wake(database));
+}
