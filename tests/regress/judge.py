@@ -38,4 +38,4 @@ class Judge:
         # A long listing has its count of rows in a hunk of its own, which is joined to the one before it.
         hunks = re.split(r"^@@.*\n(?!(?: .*\n)*-\(\d+ rows?\)\n\+\(\d+ rows\)\n)", diff, flags=re.MULTILINE)[1:]
         kinds = {self._hunk([line for line in hunk.splitlines() if line.startswith(("+", "-"))]) for hunk in hunks}
-        return next(kind for kind in (None, "refusal", "warning", "listing") if kind in kinds)
+        return next(kind for kind in (None, "refusal", "warning", "plan", "listing") if kind in kinds)
