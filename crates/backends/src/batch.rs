@@ -45,7 +45,7 @@ impl Batch {
         self.items.last().map(|item| item.seq)
     }
 
-    /// The lines after the first `done`, of which there must be one.
+    /// The lines after the first `done`. At least one must remain.
     pub(crate) fn after(&self, done: usize) -> Lines<'_> {
         Lines { text: &self.text, items: &self.items[done..] }
     }
@@ -81,7 +81,7 @@ impl<'a> Lines<'a> {
         &self.text[self.first().span.start..=self.last().span.end]
     }
 
-    /// The first lines that fit both limits, or else the first alone.
+    /// The first lines that fit both limits, and always at least one.
     pub fn take(self, count: usize, bytes: usize) -> Self {
         let start = self.first().span.start;
         let fit = self.items.partition_point(|item| item.span.end - start < bytes);

@@ -6,8 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::{Duration, Instant};
 
-use crate::Batch;
-use crate::transport::{Failure, Start, Stop, Transport};
+use crate::{Batch, Failure, Start, Stop, Transport};
 
 pub type Wake = Box<dyn Fn() + Send>;
 
@@ -15,7 +14,7 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
-/// How often progress within a batch is reported. A request for each entry must not cost a wake-up for each.
+/// How often progress within a batch is reported, so that one request for each entry does not mean one wake-up each.
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,8 +36,8 @@ enum Order {
     RetryNow,
 }
 
-/// Delivers batches in order, and retries for as long as it lives. No method blocks, and nor does dropping it: a
-/// thread that hangs is left behind, and sends nothing more when it returns.
+/// Delivers batches in order, and retries until it is dropped. No method blocks, and nor does the drop: a thread that
+/// hangs is abandoned, and sends nothing more if it ever returns.
 pub struct Courier {
     orders: Sender<Order>,
     reports: Receiver<Report>,
@@ -53,7 +52,7 @@ impl Courier {
         let stop = courier.stop.clone();
         std::thread::Builder::new().name("audit courier".into()).spawn(move || {
             let (backend, queue) = (T::new(config, start, stop.clone()), VecDeque::new());
-            Round { backend, inbox, outbox, wake, stop, queue, done: 0, failures: 0 }.run();
+            CourierThread { backend, inbox, outbox, wake, stop, queue, done: 0, failures: 0 }.run();
         })?;
         Ok(courier)
     }
@@ -61,22 +60,18 @@ impl Courier {
     /// Queues a batch. The caller bounds how many are outstanding.
     pub fn send(&self, batch: Batch) {
         if !batch.is_empty() {
-            self.order(Order::Send(batch));
+            // The thread listens until this courier is dropped, so no order is lost.
+            let _ = self.orders.send(Order::Send(batch));
         }
     }
 
     /// Ends the wait after a failure.
     pub fn retry_now(&self) {
-        self.order(Order::RetryNow);
+        let _ = self.orders.send(Order::RetryNow);
     }
 
     pub fn poll(&self) -> Option<Report> {
         self.reports.try_recv().ok()
-    }
-
-    fn order(&self, order: Order) {
-        // The thread listens until this courier is dropped.
-        let _ = self.orders.send(order);
     }
 }
 
@@ -87,7 +82,7 @@ impl Drop for Courier {
 }
 
 /// The thread's side of a courier.
-struct Round<T> {
+struct CourierThread<T> {
     backend: T,
     inbox: Receiver<Order>,
     outbox: Sender<Report>,
@@ -99,10 +94,10 @@ struct Round<T> {
     failures: u32,
 }
 
-impl<T: Transport> Round<T> {
+impl<T: Transport> CourierThread<T> {
     fn run(mut self) {
         while !self.stop.is_set() {
-            // A request to retry that came before this attempt is met by it.
+            // An earlier `RetryNow` can be dropped, since this attempt is the retry.
             self.queue.extend(self.inbox.try_iter().filter_map(|order| match order {
                 Order::Send(batch) => Some(batch),
                 Order::RetryNow => None,
@@ -118,13 +113,13 @@ impl<T: Transport> Round<T> {
         }
     }
 
-    /// Tends the backend until there is a batch.
+    /// Runs the backend's housekeeping until there is a batch.
     fn idle(&mut self) {
         let mut failures = 0_u32;
         while self.queue.is_empty() && !self.stop.is_set() {
             self.wait(delay(failures, None).max(TEND_INTERVAL));
             if self.queue.is_empty() && !self.stop.is_set() {
-                failures = guarded(|| self.backend.tend()).map_or(failures.saturating_add(1), |()| 0);
+                failures = catch_panic(|| self.backend.tend()).map_or(failures.saturating_add(1), |()| 0);
             }
         }
     }
@@ -136,7 +131,7 @@ impl<T: Transport> Round<T> {
         let (mut through_seq, mut withheld, mut bookmark) = (None, Vec::new(), None);
         let outcome = loop {
             let lines = batch.after(self.done);
-            let receipt = match guarded(|| self.backend.deliver(lines)) {
+            let receipt = match catch_panic(|| self.backend.deliver(lines)) {
                 Ok(receipt) => receipt,
                 Err(failure) => break Err(failure),
             };
@@ -159,7 +154,7 @@ impl<T: Transport> Round<T> {
         outcome
     }
 
-    /// Waits out `time`, unless it is told to retry or stop, or is given its first batch.
+    /// Waits for `time`, or until it is told to retry or stop, or a batch arrives for an empty queue.
     fn wait(&mut self, time: Duration) {
         let deadline = Instant::now() + time;
         loop {
@@ -181,15 +176,15 @@ impl<T: Transport> Round<T> {
     }
 }
 
-/// Turns a panic into a failure. A formatted message could quote row data, so only a fixed one is passed on.
-fn guarded<T>(attempt: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
+/// Turns a panic into a failure. Only a literal panic message is passed on: a formatted one could quote row data.
+fn catch_panic<T>(attempt: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(attempt)).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<&str>().unwrap_or(&"the backend panicked");
         Err(format!("internal error: {message}").into())
     })
 }
 
-/// The wait after `failures` earlier failures in a row. The jitter keeps many servers from returning all at once.
+/// The wait after `failures` earlier failures in a row. The jitter keeps many servers from retrying all at once.
 fn delay(failures: u32, retry_after: Option<Duration>) -> Duration {
     let ceiling = FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(failures)).min(MAX_BACKOFF);
     let backoff = ceiling.mul_f64(0.5 + fastrand::f64() / 2.0);

@@ -23,3 +23,6 @@ pub use http::check::{check_header_name, check_header_value, check_url, redact_u
 pub use http::config::{Auth, HttpConfig, HttpFormat};
 pub use registry::{Backend, Config, DEFINITIONS, forbids};
 pub use transport::{Assurance, Start};
+
+use batch::{Item, Lines};
+use transport::{Failure, Receipt, Stop, Transport};

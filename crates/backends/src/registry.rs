@@ -9,7 +9,7 @@ use audit_settings::{BACKEND_DB, Definition, GENERAL, Settings, Weight};
 use crate::courier::{Courier, Wake};
 use crate::transport::{Assurance, Start, Transport};
 
-/// What an implementation of [`Transport`] says of itself.
+/// The constants and functions of one [`Transport`], as a value that can stand in a list.
 pub struct Backend {
     pub switch: &'static Definition,
     pub settings: &'static [Definition],
@@ -44,7 +44,7 @@ impl Backend {
         self.settings.iter().any(|it| it.name == name && it.weight >= weight)
     }
 
-    /// What it needs to run, or why it cannot.
+    /// The backend's configuration, or why its settings cannot be used.
     pub fn config(&self, settings: &Settings) -> Result<Config, String> {
         let unreadable = settings.problems().find(|(name, _)| self.uses(name, Weight::Vital));
         unreadable.map_or_else(|| (self.configure)(settings), |(_, problem)| Err(problem.into()))

@@ -4,12 +4,12 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use audit_settings::{Definition, Kind, Weight, define, value};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::text;
-use audit_settings::{Definition, Kind, Weight, define, value};
 
 pub const CA_FILE: Definition =
     define("tls_ca_file", "", Kind::Text(value::path), "The certificates to trust in place of the system's.")

@@ -24,12 +24,12 @@ pub trait Transport: 'static {
 
     fn configure(settings: &Settings) -> Result<Self::Config, String>;
 
-    /// A reason of its own why SQL may not give the setting `name` a new value.
+    /// A reason, particular to this backend, why SQL may not give the setting `name` a new value.
     fn forbids(_settings: &Settings, _name: &str) -> Option<String> {
         None
     }
 
-    /// It must do no I/O.
+    /// Creates the backend, without any I/O.
     fn new(config: Self::Config, start: Start, stop: Stop) -> Self;
 
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure>;
@@ -52,7 +52,7 @@ pub enum Assurance {
     Whole,
 }
 
-/// What the destination may hold already. Only the file can make use of it.
+/// What the destination may hold already. Only the file backend uses this.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Start {
     /// No bookmark is stored. A run that crashed may still have written lines.
@@ -85,7 +85,7 @@ impl From<String> for Failure {
     }
 }
 
-/// Set when the courier is dropped. Its successor may be at work by then, so the old thread must send nothing more.
+/// Set when the courier is dropped. A new courier may be running by then, so the old thread must send nothing more.
 #[derive(Clone, Debug, Default)]
 pub struct Stop(Arc<AtomicBool>);
 

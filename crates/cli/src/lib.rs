@@ -5,10 +5,10 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-pub mod db;
-pub mod keys;
-pub mod serve;
-pub mod text;
+mod db;
+mod keys;
+mod serve;
+mod text;
 pub mod verify;
 
 /// The exit status when a job could not be done at all. It is also clap's for a bad command line.

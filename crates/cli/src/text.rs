@@ -1,4 +1,4 @@
-//! Text from files and servers on its way to a terminal. Whoever wrote it must not be able to redraw the report.
+//! Makes untrusted text safe for a terminal, where an escape sequence from a file or a server could redraw the report.
 
 /// `text` with each control or invisible character, such as an escape or a change of direction, spelled as `\u{1b}`.
 pub fn printable(text: &str) -> String {

@@ -36,7 +36,7 @@ impl Statement<'_> {
         }
     }
 
-    /// The key that made the signature, if it is a good one. Whether to trust that key is the caller's question.
+    /// The key that made the signature, if the signature is valid. The caller decides whether to trust that key.
     pub fn signer(&self, signed: &Signed) -> Option<VerifyingKey> {
         let key = VerifyingKey::from_bytes(&unhex(signed.public_key.as_bytes())?).ok()?;
         let signature = Signature::from_bytes(&unhex(signed.signature.as_bytes())?);

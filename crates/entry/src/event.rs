@@ -18,7 +18,7 @@ pub const TAMPER: &str = "tamper";
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purge {
     pub through_seq: i64,
-    /// What the last [`Keeping`] entry up to `through_seq` said, since that entry is gone too.
+    /// The value of `backend_db` at `through_seq`. It is repeated here because its [`Keeping`] entry is purged too.
     pub kept_in_database: bool,
 }
 
@@ -28,8 +28,8 @@ pub struct Erase {
     pub seqs: Vec<i64>,
 }
 
-/// The `config` entry that marks where `backend_db` took effect. The entry itself stays in the database; after one
-/// that says `false`, and until one that says `true`, others may be absent from it.
+/// The `config` entry that marks where a change of `backend_db` took effect. The database always keeps it. Other
+/// entries may be absent from the database between one that says `false` and the next that says `true`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keeping {
     pub kept_in_database: bool,

@@ -56,6 +56,11 @@ pub fn plain_integer(text: &[u8]) -> Option<i64> {
     std::str::from_utf8(text).ok()?.parse().ok()
 }
 
+/// What stands between the quotes of a JSON string, with its escapes left in.
+pub(crate) fn inside_quotes(value: &[u8]) -> Option<&[u8]> {
+    value.strip_prefix(b"\"")?.strip_suffix(b"\"")
+}
+
 /// The length of the JSON string that `text` starts with, quotes included.
 fn string_len(text: &[u8]) -> Option<usize> {
     let mut at = 1;
@@ -104,7 +109,7 @@ pub fn members(object: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 
 /// The text of a string that [`string`] wrote, or any other JSON as it is.
 pub fn unquote(value: &[u8]) -> Vec<u8> {
-    let [b'"', inside @ .., b'"'] = value else { return value.into() };
+    let Some(inside) = inside_quotes(value) else { return value.into() };
     let (mut bytes, mut text) = (inside.iter().copied(), Vec::new());
     while let Some(byte) = bytes.next() {
         text.push(match (byte == b'\\').then(|| bytes.next()).flatten() {

@@ -1,4 +1,4 @@
-//! Whether a key is still spelled the same after a cast. A record's history is found by that spelling.
+//! Whether a key keeps its text after a cast, as `7` does not in `numeric(5,2)`. A record's history is found by it.
 
 /// The type of a key's column, beneath any domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ impl KeyType {
         }
     }
 
-    /// The same for one cast after another.
+    /// Whether each value keeps its text through a series of casts.
     pub fn keeps_spelling_through(self, casts: &[Self]) -> bool {
         std::iter::once(&self).chain(casts).zip(casts).all(|(from, &to)| from.keeps_spelling_as(to))
     }

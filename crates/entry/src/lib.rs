@@ -17,7 +17,7 @@ pub use parse::{Line, Malformed};
 pub use record::record_key;
 
 /// The value of `v` in every line that this crate writes.
-pub const FORMAT_VERSION: i64 = 1;
+const FORMAT_VERSION: i64 = 1;
 
 /// A SHA-256 value.
 pub type Hash = [u8; 32];
@@ -25,7 +25,7 @@ pub type Hash = [u8; 32];
 /// The random bytes that make one entry's digests unguessable once they are erased.
 pub type Salt = [u8; 16];
 
-/// The salt of an entry with no key and no values. No digest covers it, so it is fixed.
+/// The salt of an entry with no key and no values. No digest could detect a change to it, so it is fixed.
 pub const IDLE_SALT: Salt = [0; 16];
 
 /// The `prev` of the entry with `seq` 1.

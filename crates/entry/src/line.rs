@@ -39,7 +39,7 @@ pub enum Body<'a> {
     Erased(Digests),
 }
 
-/// Each is compact JSON text.
+/// The members of an entry's body, each as compact JSON text.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Values<'a> {
     pub res_id: Option<&'a str>,

@@ -1,12 +1,13 @@
 //! Reads a line back, checks it against its own hash and digests, and rewrites it without its values.
 //!
 //! The grammar is strict: members stand in one order with no white space. Every byte of a line is therefore either
-//! hashed or fixed, and no reader can be shown a second member that the check passed over.
+//! hashed or fixed, and nobody can add a duplicate member that the check skips and another JSON parser would read.
 
 use std::fmt;
 
 use sha2::{Digest, Sha256};
 
+use crate::json::inside_quotes as string;
 use crate::line::{self, Digests, Withheld};
 use crate::{FORMAT_VERSION, Hash, IDLE_SALT, Salt, json, unhex};
 
@@ -17,10 +18,8 @@ pub struct Line<'a> {
     pub ts: &'a [u8],
     pub node: &'a [u8],
     pub database: &'a [u8],
-    pub txid: i64,
     pub tx_ts: &'a [u8],
     pub model: &'a [u8],
-    pub method: Option<&'a [u8]>,
     pub action: Option<&'a [u8]>,
     pub chain: &'a [u8],
     pub prev: Hash,
@@ -28,9 +27,8 @@ pub struct Line<'a> {
     pub hash: Hash,
     pub withheld: Option<Withheld>,
     salt: Option<Salt>,
-    head: &'a [u8],
-    key_part: &'a [u8],
-    values_part: &'a [u8],
+    /// The text that `hash`, `digests.key` and `digests.values` cover: the head, the key part and the values part.
+    parts: [&'a [u8]; 3],
 }
 
 /// Why some bytes are not a line.
@@ -50,8 +48,6 @@ impl fmt::Display for Malformed {
         }
     }
 }
-
-impl std::error::Error for Malformed {}
 
 struct Reader<'a> {
     text: &'a [u8],
@@ -81,10 +77,6 @@ fn expected(name: &'static str, at: usize) -> Malformed {
     Malformed::Expected(name.trim_matches(['{', ',', ':']), at)
 }
 
-fn string(value: &[u8]) -> Option<&[u8]> {
-    value.strip_prefix(b"\"")?.strip_suffix(b"\"")
-}
-
 fn bytes<const N: usize>(value: &[u8]) -> Option<[u8; N]> {
     unhex(string(value)?)
 }
@@ -105,12 +97,12 @@ impl<'a> Line<'a> {
         let ts = reader.required(",\"ts\":", string)?;
         let node = reader.required(",\"node\":", string)?;
         let database = reader.required(",\"database\":", string)?;
-        let txid = reader.required(",\"txid\":", json::plain_integer)?;
+        reader.required(",\"txid\":", json::plain_integer)?;
         reader.required(",\"statement\":", json::plain_integer)?;
         let tx_ts = reader.required(",\"tx_ts\":", string)?;
         reader.optional(",\"table_id\":", json::plain_integer)?;
         let model = reader.required(",\"model\":", string)?;
-        let method = reader.optional(",\"method\":", string)?;
+        reader.optional(",\"method\":", string)?;
         let action = reader.optional(",\"action\":", string)?;
         reader.raw(",\"user_id\":");
         for name in [",\"user_login\":", ",\"db_user\":", ",\"db_role\":", ",\"client_addr\":", ",\"application\":"] {
@@ -142,41 +134,24 @@ impl<'a> Line<'a> {
         if withheld.is_some() && !values_part.is_empty() {
             return Err(Malformed::Expected("\"}\"", reader.at));
         }
-        Ok(Self {
-            seq,
-            ts,
-            node,
-            database,
-            txid,
-            tx_ts,
-            model,
-            method,
-            action,
-            chain,
-            prev,
-            digests,
-            hash,
-            withheld,
-            salt,
-            head,
-            key_part,
-            values_part,
-        })
+        let parts = [head, key_part, values_part];
+        Ok(Self { seq, ts, node, database, tx_ts, model, action, chain, prev, digests, hash, withheld, salt, parts })
     }
 
     /// Checks the hash, and the digest of each part that is there or should be. The error says what does not match.
     pub fn check(&self) -> Result<(), &'static str> {
-        if Hash::from(Sha256::digest(self.head)) != self.hash {
+        let [head, key_part, values_part] = self.parts;
+        if Hash::from(Sha256::digest(head)) != self.hash {
             return Err("its fields do not match its hash");
         }
         let Some(salt) = &self.salt else { return Ok(()) };
-        if line::digest(salt, [self.key_part]) != self.digests.key {
+        if line::digest(salt, [key_part]) != self.digests.key {
             return Err("its res_id does not match its digest");
         }
-        if self.withheld.is_none() && line::digest(salt, [self.values_part]) != self.digests.values {
+        if self.withheld.is_none() && line::digest(salt, [values_part]) != self.digests.values {
             return Err("its values do not match their digest");
         }
-        if self.key_part.is_empty() && self.values_part.is_empty() && *salt != IDLE_SALT {
+        if key_part.is_empty() && values_part.is_empty() && *salt != IDLE_SALT {
             return Err("it has nothing to digest, yet its salt is not zero");
         }
         Ok(())
@@ -184,23 +159,24 @@ impl<'a> Line<'a> {
 
     /// The JSON text of `extra_data`.
     pub fn extra_data(&self) -> Option<&'a [u8]> {
-        json::members(self.values_part).find(|(name, _)| name == b"\"extra_data\"").map(|(_, value)| value)
+        let [.., values_part] = self.parts;
+        json::members(values_part).find(|(name, _)| name == b"\"extra_data\"").map(|(_, value)| value)
     }
 
-    /// The action's name, if this is one of the extension's own events. No table can have their `model`.
+    /// The action's name, if this is one of the extension's own events. No table can have the `model` `audit`.
     pub fn event(&self) -> Option<&'a [u8]> {
         self.action.filter(|_| self.model == crate::event::MODEL.as_bytes())
     }
 
     /// The line without its values, and without `res_id` too unless `keep_key`. It passes the same checks.
     pub fn withhold(&self, why: Withheld, keep_key: bool) -> Vec<u8> {
-        let why = self.withheld.unwrap_or(why);
-        let mut out = self.head.to_vec();
+        let (why, [head, key_part, _]) = (self.withheld.unwrap_or(why), self.parts);
+        let mut out = head.to_vec();
         line::bytes(&mut out, ",\"hash\":", Some(&self.hash));
         why.write(&mut out);
-        if keep_key && why != Withheld::Erased && !self.key_part.is_empty() {
+        if keep_key && why != Withheld::Erased && !key_part.is_empty() {
             line::bytes(&mut out, ",\"salt\":", self.salt.as_ref());
-            out.extend_from_slice(self.key_part);
+            out.extend_from_slice(key_part);
         }
         out.push(b'}');
         out

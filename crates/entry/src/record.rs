@@ -9,12 +9,10 @@ const KEY_BITS: u32 = 40;
 /// Maps a table and a `res_id` (compact JSON) to eight bytes, however long the key is. Two records may share a
 /// number, so a reader compares `res_id` as well.
 ///
-/// An integer key keeps its order, which makes a bulk change touch few index pages. Only a composite key's values
-/// count, and no value's quotes, so the number survives a key column's new name and a change from number to text.
+/// An integer key keeps its order, so a bulk change touches few index pages. Column names and quotes are left out, so
+/// the number survives the renaming of a key column, and a change of type from `7` to `"7"`.
 pub fn record_key(table_id: i64, res_id: &[u8]) -> i64 {
-    fn unquoted(value: &[u8]) -> &[u8] {
-        value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value)
-    }
+    let unquoted = |value| json::inside_quotes(value).unwrap_or(value);
     let key = json::plain_integer(unquoted(res_id)).unwrap_or_else(|| {
         let mut hasher = Sha256::new();
         if res_id.starts_with(b"{") {

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Datelike, Timelike};
 
-/// Microseconds from 1970, where an entry counts from, to 2000, where the server does.
+/// Microseconds from the Unix epoch (1970), which entries use, to PostgreSQL's (2000).
 pub const SERVER_EPOCH: i64 = 946_684_800_000_000;
 
 /// Appends `2026-01-15T10:30:45`, and returns the microseconds that are left over.
@@ -11,16 +11,8 @@ pub fn write_seconds(out: &mut Vec<u8>, micros: i64) -> Option<u32> {
     let time = DateTime::from_timestamp_micros(micros)?.naive_utc();
     let year = u32::try_from(time.year()).ok().filter(|year| (1..=9999).contains(year))?;
     let mut text = *b"0000-00-00T00:00:00";
-    let pairs = [
-        (0, year / 100),
-        (2, year % 100),
-        (5, time.month()),
-        (8, time.day()),
-        (11, time.hour()),
-        (14, time.minute()),
-        (17, time.second()),
-    ];
-    for (at, pair) in pairs {
+    let pairs = [year / 100, year % 100, time.month(), time.day(), time.hour(), time.minute(), time.second()];
+    for (at, pair) in [0, 2, 5, 8, 11, 14, 17].into_iter().zip(pairs) {
         text[at] += (pair / 10) as u8;
         text[at + 1] += (pair % 10) as u8;
     }
@@ -51,7 +43,7 @@ pub fn write(out: &mut Vec<u8>, micros: i64) {
     }
 }
 
-/// The same as a string.
+/// What [`write`] appends, as a string.
 pub fn to_string(micros: i64) -> String {
     let mut text = Vec::new();
     write(&mut text, micros);

@@ -18,7 +18,7 @@ pub struct Definition {
 pub enum Setter {
     Manager,
     Superuser,
-    /// It belongs to the whole server.
+    /// The setting applies to the whole server, so no one database may set it.
     Nobody,
 }
 

@@ -1,4 +1,4 @@
-//! The settings that are no backend's. Each backend defines its own in `audit-backends`.
+//! The settings that belong to no backend. Each backend defines its own in `audit-backends`.
 
 use crate::value::{self, DAYS, Kind, SIZE};
 use crate::{Definition, Setter, define};

@@ -13,14 +13,12 @@ use crate::value::{Kind, clean};
 pub type Layer = BTreeMap<String, String>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Source {
-    #[serde(rename = "environment")]
     Environment,
     #[serde(rename = "config file")]
     ConfigFile,
-    #[serde(rename = "database")]
     Database,
-    #[serde(rename = "default")]
     Default,
 }
 
@@ -34,7 +32,7 @@ impl Source {
         }
     }
 
-    /// Whether it is out of SQL's reach.
+    /// Whether this layer outranks the database, so that SQL cannot change its values.
     pub const fn is_higher(self) -> bool {
         matches!(self, Self::Environment | Self::ConfigFile)
     }
@@ -49,7 +47,7 @@ pub(crate) struct Setting {
     pub problem: Option<String>,
 }
 
-/// The value in force of every setting. Asking for a name that is no setting's is a bug, and panics.
+/// The value in force of every setting. Asking for an unknown name is a bug, and panics.
 #[derive(Clone, PartialEq)]
 pub struct Settings(pub(crate) BTreeMap<&'static str, Setting>);
 
@@ -58,28 +56,21 @@ impl Settings {
     pub fn resolve(definitions: &[&'static Definition], layers: [&Layer; 3], host_name: &str) -> Self {
         let resolve = |definition: &'static Definition| {
             let default = if definition.name == "node" { host_name } else { definition.default };
-            let found = [Source::Environment, Source::ConfigFile, Source::Database].into_iter().zip(layers).find_map(
-                |(source, layer)| {
-                    layer.get(definition.name).filter(|text| !clean(text).is_empty()).map(|text| (source, text))
-                },
-            );
-            let Some((source, text)) = found else {
+            let sources = [Source::Environment, Source::ConfigFile, Source::Database].into_iter().zip(layers);
+            let mut given = sources.filter_map(|(source, layer)| Some((source, layer.get(definition.name)?)));
+            let Some((source, text)) = given.find(|(_, text)| !clean(text).is_empty()) else {
                 return Setting { definition, value: default.into(), source: Source::Default, problem: None };
             };
-            match definition.read(text) {
-                Ok(value) => Setting { definition, value, source, problem: None },
-                Err(cause) => {
-                    // A mistyped switch must not stop a backend, nor allow a drop.
-                    let is_backend = matches!(definition.kind, Kind::Flag) && definition.name.starts_with("backend_");
-                    let problem = format!("{} in the {} cannot be read: {cause}", definition.name, source.as_str());
-                    Setting {
-                        definition,
-                        value: if is_backend { "on" } else { default }.into(),
-                        source,
-                        problem: Some(problem),
-                    }
-                }
-            }
+            // An unreadable `backend_*` switch counts as on, so that a typo stops no delivery. Any other setting takes
+            // its default, so that a typo in `allow_drop` allows no drop.
+            let is_backend = matches!(definition.kind, Kind::Flag) && definition.name.starts_with("backend_");
+            let fallback = if is_backend { "on" } else { default };
+            let explain = |cause| format!("{} in the {} cannot be read: {cause}", definition.name, source.as_str());
+            let (value, problem) = match definition.read(text) {
+                Ok(value) => (value, None),
+                Err(cause) => (fallback.into(), Some(explain(cause))),
+            };
+            Setting { definition, value, source, problem }
         };
         Self(definitions.iter().map(|definition| (definition.name, resolve(definition))).collect())
     }
@@ -116,7 +107,7 @@ impl Settings {
         Some(self.get(name)).filter(|path| !path.is_empty()).map(PathBuf::from)
     }
 
-    /// The layer out of SQL's reach that turns a switch on, if one does.
+    /// The environment or the config file, if that is what turns `switch` on.
     pub fn pins(&self, switch: &str) -> Option<Source> {
         Some(self.source(switch)).filter(|source| source.is_higher() && self.flag(switch))
     }

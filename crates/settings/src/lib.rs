@@ -1,4 +1,4 @@
-//! What a setting is, which layer's value is in force, and the settings that are no backend's.
+//! What a setting is, which layer's value is in force, and the settings that belong to no backend.
 
 mod definition;
 mod general;

@@ -1,5 +1,5 @@
-//! Settings as the database remembers them, to tell later what has changed. A secret from a higher layer is not
-//! stored. It leaves a fingerprint, short enough that it fits countless other secrets too.
+//! A snapshot of settings that the database stores, to tell later what has changed. A secret from the environment or
+//! the config file is stored only as a fingerprint, so short that countless other secrets have the same one.
 
 use std::collections::BTreeMap;
 
@@ -12,22 +12,22 @@ use crate::{Definition, Settings, Source, Weight};
 const FINGERPRINT_BYTES: usize = 3;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Remembered {
+struct RecordedValue {
     source: Source,
-    /// If there is a fingerprint, this is only what may be shown.
+    /// The value, or its redacted form if there is a fingerprint.
     value: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     fingerprint: Option<String>,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Record(BTreeMap<String, Remembered>);
+pub struct Record(BTreeMap<String, RecordedValue>);
 
 fn fingerprint(salt: &str, value: &str) -> String {
     audit_entry::hex(&Sha256::new_with_prefix(salt).chain_update(value).finalize()[..FINGERPRINT_BYTES])
 }
 
-impl Remembered {
+impl RecordedValue {
     fn is(&self, salt: &str, value: &str) -> bool {
         self.fingerprint.as_ref().map_or(self.value == value, |print| *print == fingerprint(salt, value))
     }
@@ -38,7 +38,7 @@ impl Settings {
         let remember = |Setting { definition, value, source, .. }: &Setting| {
             let shown = if source.is_higher() { definition.show(value) } else { value.clone() };
             let fingerprint = (shown != *value).then(|| fingerprint(salt, value));
-            (definition.name.into(), Remembered { source: *source, value: shown, fingerprint })
+            (definition.name.into(), RecordedValue { source: *source, value: shown, fingerprint })
         };
         Record(self.0.values().filter(|setting| wanted(setting.definition)).map(remember).collect())
     }
@@ -48,22 +48,22 @@ impl Settings {
         self.record(salt, |definition| self.source(definition.name).is_higher())
     }
 
-    /// Whether those of `definitions` that say where entries go are as they were when the record was made.
+    /// Whether each [`Weight::Address`] setting among `definitions` still has the value in `record`.
     pub fn is_same_address(&self, salt: &str, definitions: &[Definition], record: &Record) -> bool {
         let mut names = definitions.iter().filter(|it| it.weight == Weight::Address).map(|it| it.name);
-        names.all(|name| record.0.get(name).is_some_and(|then| then.is(salt, self.get(name))))
+        names.all(|name| record.0.get(name).is_some_and(|recorded| recorded.is(salt, self.get(name))))
     }
 
-    /// These settings with a record's values put back, unless that needs a secret which is gone.
+    /// These settings with a record's values put back. `None` if that needs a secret which has changed since.
     pub fn as_recorded(&self, salt: &str, record: &Record) -> Option<Self> {
         let mut settings = self.clone();
-        for (name, then) in &record.0 {
+        for (name, recorded) in &record.0 {
             let now = settings.0.get_mut(name.as_str())?;
-            match then.fingerprint {
-                Some(_) => then.is(salt, &now.value).then_some(())?,
-                None => now.value = now.definition.read(&then.value).ok()?,
+            match recorded.fingerprint {
+                Some(_) => recorded.is(salt, &now.value).then_some(())?,
+                None => now.value = now.definition.read(&recorded.value).ok()?,
             }
-            (now.source, now.problem) = (then.source, None);
+            (now.source, now.problem) = (recorded.source, None);
         }
         Some(settings)
     }
@@ -72,7 +72,7 @@ impl Settings {
 impl Record {
     /// The values in which this record differs from another, as they may be shown, each with its layer.
     pub fn unlike(&self, other: &Self) -> BTreeMap<&str, BTreeMap<&'static str, &str>> {
-        let differing = self.0.iter().filter(|&(name, then)| other.0.get(name) != Some(then));
+        let differing = self.0.iter().filter(|&(name, recorded)| other.0.get(name) != Some(recorded));
         differing
             .map(|(name, it)| (name.as_str(), [("source", it.source.as_str()), ("value", &it.value)].into()))
             .collect()

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 const MAX_TEXT_BYTES: usize = 64 * 1024;
 const MAX_LABEL_BYTES: usize = 255;
-const BYTE_UNITS: [(&str, i64); 5] = [("", 1), ("b", 1), ("kb", 1 << 10), ("mb", 1 << 20), ("gb", 1 << 30)];
+const BYTE_UNITS: [(&[&str], i64); 4] = [(&["", "b"], 1), (&["kb"], 1 << 10), (&["mb"], 1 << 20), (&["gb"], 1 << 30)];
 const TIME_UNITS: [(&[&str], i64); 5] = [
     (&["ms", "millisecond", "milliseconds"], 1),
     (&["", "s", "sec", "second", "seconds"], 1000),
@@ -29,9 +29,7 @@ pub enum Kind {
 impl Kind {
     pub fn read(self, text: &str) -> Result<String, String> {
         match self {
-            Self::Flag => {
-                flag(text).map(|on| if on { "on" } else { "off" }.into()).ok_or("it must be on or off".into())
-            }
+            Self::Flag => Ok(if flag(text).ok_or("it must be on or off")? { "on" } else { "off" }.into()),
             Self::Text(_) if text.len() > MAX_TEXT_BYTES => {
                 Err(format!("it must be at most {MAX_TEXT_BYTES} bytes long"))
             }
@@ -43,25 +41,22 @@ impl Kind {
     pub fn number(self, text: &str) -> Result<i64, String> {
         let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
         let unit = unit.to_ascii_lowercase();
-        let scaled = |factor: i64| digits.trim().parse::<f64>().ok().map(|amount| (amount * factor as f64) as i64);
-        let (value, least, most, wanted) = match self {
-            Self::Number(least, most) => {
-                (text.parse().ok(), least, most, format!("a whole number from {least} to {most}"))
+        let scaled = |units: &[(&[&str], i64)]| {
+            let (_, factor) = units.iter().find(|(names, _)| names.contains(&&*unit))?;
+            Some((digits.trim().parse::<f64>().ok()? * *factor as f64) as i64)
+        };
+        let (value, range, wanted) = match self {
+            Self::Number(min, max) => (text.parse().ok(), min..=max, format!("a whole number from {min} to {max}")),
+            Self::Bytes(min, max) => {
+                (scaled(&BYTE_UNITS), min..=max, format!("a size from {}kB to {}MB", min >> 10, max >> 20))
             }
-            Self::Bytes(least, most) => {
-                let value = BYTE_UNITS.iter().find(|(name, _)| *name == unit).and_then(|&(_, factor)| scaled(factor));
-                (value, least, most, format!("a size from {}kB to {}MB", least >> 10, most >> 20))
-            }
-            Self::Duration(least, most) => {
-                let value = TIME_UNITS
-                    .iter()
-                    .find(|(names, _)| names.contains(&&*unit))
-                    .and_then(|&(_, factor)| scaled(factor));
-                (value, least, most, format!("a time from {least}ms to {}h, such as 10s or 5min", most / 3_600_000))
+            Self::Duration(min, max) => {
+                let hours = max / 3_600_000;
+                (scaled(&TIME_UNITS), min..=max, format!("a time from {min}ms to {hours}h, such as 10s or 5min"))
             }
             Self::Flag | Self::Text(_) => return Err("it is not a number".into()),
         };
-        value.filter(|value| (least..=most).contains(value)).ok_or(format!("it must be {wanted}"))
+        value.filter(|value| range.contains(value)).ok_or(format!("it must be {wanted}"))
     }
 }
 
@@ -76,7 +71,7 @@ pub fn clean(text: &str) -> &str {
     [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')].into_iter().find_map(inside).map_or(text, trim)
 }
 
-/// Any spelling that PostgreSQL takes: a word, or a start of one that fits no other.
+/// A boolean as PostgreSQL spells it: a word or an unambiguous prefix, so `t` and `of` but not `o`.
 pub fn flag(text: &str) -> Option<bool> {
     let text = text.to_ascii_lowercase();
     let starts = |words: [&str; 4]| words.iter().any(|word| word.starts_with(&text));
@@ -95,7 +90,7 @@ pub fn path(text: &str) -> Result<(), String> {
     Ok(())
 }
 
-/// For a setting that may be given a secret by mistake. Its value is shown, and a secret is no full path.
+/// For a path that is shown in views and entries. A secret pasted there by mistake is refused, as it lacks the `/`.
 pub fn full_path(text: &str) -> Result<(), String> {
     if text.starts_with('/') { path(text) } else { Err("it must be the full path of a file".into()) }
 }

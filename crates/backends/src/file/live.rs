@@ -14,24 +14,24 @@ use crate::transport::Stop;
 const FILE_MODE: u32 = 0o640;
 const FOLDER_MODE: u32 = 0o750;
 /// After this long, a lock that another process holds is reported.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 const LINE_START: &[u8] = b"{\"v\":";
 
-pub(super) struct Live {
+pub(super) struct LiveFile {
     pub file: File,
     /// With links resolved, so that rotation moves the file and not a link to it.
     pub path: PathBuf,
-    /// As it was when the lock was taken.
+    /// The file's metadata when the lock was taken.
     pub found: Metadata,
     /// The end of the last whole line.
     pub len: u64,
     locked_at: DateTime<Utc>,
 }
 
-impl Live {
+impl LiveFile {
     /// Opens the path anew each time, so that a file which was moved or removed is left alone.
     pub fn lock(path: &Path, stop: &Stop) -> Result<Self, String> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             stop.check().map_err(failed("open", path))?;
             let file = open(path)?;
@@ -50,11 +50,7 @@ impl Live {
         }
     }
 
-    pub fn inode(&self) -> u64 {
-        self.found.ino()
-    }
-
-    /// Cuts off a line that a crash tore. Anything else that lacks a line end is given one, and kept.
+    /// Truncates an entry that a crash left half written. Any other last line with no line end is kept, and given one.
     pub fn repair(&mut self) -> io::Result<()> {
         let start = self.last_line_start()?;
         if start == self.len {
@@ -98,7 +94,7 @@ impl Live {
     /// Returns when `text` is on disk.
     pub fn append(&mut self, text: &[u8]) -> io::Result<()> {
         self.file.write_all(text)?;
-        // A write that crosses midnight must not pass the old day's file off as the new day's.
+        // Rotation goes by mtime, so a write that crosses midnight must leave the old day's date on the file.
         if self.locked_at.date_naive() < Utc::now().date_naive() {
             let _ = self.file.set_modified(self.locked_at.into());
         }
@@ -116,7 +112,7 @@ impl Live {
         Ok(())
     }
 
-    /// The file's time says which day its lines are from. Only its owner can set it; for others, rotation comes late.
+    /// Restores the mtime, which rotation goes by. Only the file's owner can; for another user, rotation comes late.
     fn restore_time(&self) {
         let _ = self.found.modified().and_then(|time| self.file.set_modified(time));
     }
@@ -134,8 +130,8 @@ fn open(path: &Path) -> Result<File, String> {
     }
     let file = File::options().read(true).append(true).create(true).mode(FILE_MODE).open(path);
     let file = file.map_err(failed("open", path))?;
-    // The server's umask would shut out the group that ships the log. A file that was there keeps what its owner gave
-    // the group, but is closed to the world. A file system without modes is no fault.
+    // The server's umask would shut out the group that ships the log, so a new file's mode is set here. An existing
+    // file keeps its group's rights, and loses the world's. Errors are ignored: some file systems have no modes.
     let wanted = if new { Some(FILE_MODE) } else { mode.filter(|mode| mode & 0o007 != 0).map(|mode| mode & 0o770) };
     if let Some(mode) = wanted {
         let _ = file.set_permissions(Permissions::from_mode(mode));
@@ -179,7 +175,7 @@ fn make_folder(folder: &Path) -> Result<(), String> {
     }
 }
 
-/// Puts the name of `path` on disk. Some file systems cannot sync a folder, which PostgreSQL forgives too.
+/// Makes the directory entry of `path` durable. Like PostgreSQL, it accepts a file system that cannot sync a folder.
 pub(super) fn sync_folder_of(path: &Path) -> Result<(), String> {
     let folder = folder_of(path);
     match File::open(folder).and_then(|folder| folder.sync_all()) {
@@ -188,7 +184,7 @@ pub(super) fn sync_folder_of(path: &Path) -> Result<(), String> {
     }
 }
 
-/// Words an error with its path and its cause.
+/// Formats an I/O error as `could not VERB "PATH": CAUSE`.
 pub(super) fn failed(verb: &str, path: &Path) -> impl Fn(io::Error) -> String {
     move |cause| format!("could not {verb} \"{}\": {cause}", path.display())
 }
@@ -201,7 +197,7 @@ mod tests {
     #[test]
     fn a_write_that_crosses_midnight_belongs_to_the_day_before() {
         let folder = tempfile::tempdir().unwrap();
-        let mut live = Live::lock(&folder.path().join("audit.jsonl"), &Stop::default()).unwrap();
+        let mut live = LiveFile::lock(&folder.path().join("audit.jsonl"), &Stop::default()).unwrap();
         live.locked_at -= chrono::TimeDelta::days(1);
         live.append(b"{}\n").unwrap();
         assert_eq!(finished_day(&live.file.metadata().unwrap()), Some(live.locked_at.date_naive()));

@@ -8,6 +8,7 @@ mod resume;
 mod rotate;
 
 use std::borrow::Cow;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use audit_settings::Weight::{Address, Pinned};
@@ -15,10 +16,9 @@ use audit_settings::value::{DAYS, path};
 use audit_settings::{Definition, Kind, Settings, define};
 use chrono::{NaiveDate, Utc};
 
-use self::live::{Live, failed};
+use self::live::{LiveFile, failed};
 use self::resume::{Bookmark, Search, Written};
-use crate::batch::Lines;
-use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
+use crate::{Assurance, Failure, Lines, Receipt, Start, Stop, Transport};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileConfig {
@@ -30,24 +30,24 @@ pub struct FileConfig {
 pub struct FileBackend {
     config: FileConfig,
     stop: Stop,
-    /// No line that is still to be offered stands before this place.
+    /// Where a search starts: no line that is still to be delivered stands before it.
     bookmark: Bookmark,
     /// The lines past the bookmark, or `None` if the files must be read to know them.
     written: Option<Written>,
-    /// The inode of the live file whose name is known to be on disk.
-    named: Option<u64>,
+    /// The inode of the live file whose directory entry has been synced.
+    synced_inode: Option<u64>,
     pruned_on: Option<NaiveDate>,
 }
 
 impl FileBackend {
     /// Today's file, locked, and ending in a whole line.
-    fn open(&mut self) -> Result<Live, String> {
+    fn open(&mut self) -> Result<LiveFile, String> {
         loop {
-            let mut live = Live::lock(&self.config.path, &self.stop)?;
+            let mut live = LiveFile::lock(&self.config.path, &self.stop)?;
             live.repair().map_err(failed("repair the last line of", &live.path))?;
             let Some(day) = rotate::finished_day(&live.found) else { return Ok(live) };
             rotate::rename(&live.path, day)?;
-            (self.named, self.pruned_on) = (None, None);
+            (self.synced_inode, self.pruned_on) = (None, None);
         }
     }
 
@@ -68,13 +68,13 @@ impl FileBackend {
             live = self.open()?;
             self.written = Some(search.finish(&live.path)?);
         }
-        if live.len == 0 || self.named != Some(live.inode()) {
+        if live.len == 0 || self.synced_inode != Some(live.found.ino()) {
             live::sync_folder_of(&live.path)?;
-            self.named = Some(live.inode());
+            self.synced_inode = Some(live.found.ino());
         }
-        // It is put back only when it is known to be true, so an attempt that leaves lines behind leads to a search.
+        // `self.written` is put back only while it is accurate. If a failure leaves lines behind, the retry searches.
         let mut written = self.written.take().unwrap_or_default();
-        let present = written.among(&live.path, lines, &self.stop)?;
+        let present = written.hashes_of(&live.path, lines, &self.stop)?;
         let text: Cow<'_, [u8]> = if present.is_empty() {
             lines.text().into()
         } else {
@@ -114,7 +114,7 @@ impl Transport for FileBackend {
             Start::Bookmark(text) => (Bookmark::parse(&text).unwrap_or_default(), None),
             Start::Again => (Bookmark::default(), Some(Written::default())),
         };
-        Self { config, stop, bookmark, written, named: None, pruned_on: None }
+        Self { config, stop, bookmark, written, synced_inode: None, pruned_on: None }
     }
 
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {

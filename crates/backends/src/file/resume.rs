@@ -1,7 +1,7 @@
 //! Finds the lines that an earlier run wrote after its last stored cursor.
 //!
-//! A line counts as written only if its hash is there, so other databases' lines, and another branch's lines with the
-//! same `seq`, hide nothing. A bookmark merely shortens the search: any doubt about it means reading more.
+//! A line counts as written only if its hash is in a file, so a line with the same `seq` from another database or
+//! branch is never taken for it. A bookmark only shortens the search: if it is in doubt, more is read.
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
@@ -17,32 +17,31 @@ use sha2::{Digest, Sha256};
 
 use super::live::failed;
 use super::rotate;
-use crate::batch::Lines;
-use crate::transport::Stop;
+use crate::{Lines, Stop};
 
-/// The search keeps one record for about this many bytes, and not one for each line, so its memory stays small.
-const STRETCH_BYTES: u64 = 1 << 20;
+/// The search remembers one [`Extent`] for about this many bytes, not each line, so its memory stays small.
+const EXTENT_BYTES: u64 = 1 << 20;
 
-/// How far a file's time may lag behind the clock that gave the entries theirs.
+/// How far a file's mtime may lag behind the clock that stamped the entries.
 const CLOCK_SLACK_SECONDS: i64 = 24 * 3600;
 
-/// A place in a file. The default stands before every file.
+/// A place in a file. The default means that every file is searched from its start.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Bookmark {
     inode: u64,
     offset: u64,
-    /// The file's time then. A file that was last written earlier holds nothing past the bookmark.
+    /// The file's mtime when the bookmark was made. A file with an older one holds nothing past the bookmark.
     mtime: i64,
     /// A digest of the bytes before the place, since inodes are reused and files are truncated.
-    seal: [u8; 8],
+    checksum: [u8; 8],
 }
 
 impl Bookmark {
     pub fn at_end(file: &File, offset: u64) -> io::Result<Self> {
         let found = file.metadata()?;
         // logrotate's copytruncate takes no lock, so the file may just have been emptied.
-        let (offset, seal) = seal(file, offset).map_or((0, [0; 8]), |seal| (offset, seal));
-        Ok(Self { inode: found.ino(), offset, mtime: found.mtime(), seal })
+        let (offset, checksum) = checksum(file, offset).map_or((0, [0; 8]), |checksum| (offset, checksum));
+        Ok(Self { inode: found.ino(), offset, mtime: found.mtime(), checksum })
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -51,24 +50,24 @@ impl Bookmark {
             inode: parts.next()?.parse().ok()?,
             offset: parts.next()?.parse().ok()?,
             mtime: parts.next()?.parse().ok()?,
-            seal: unhex(parts.next()?.as_bytes())?,
+            checksum: unhex(parts.next()?.as_bytes())?,
         })
     }
 
     /// Where to start reading this file.
     fn offset_in(&self, file: &File, found: &Metadata) -> u64 {
-        let same = found.ino() == self.inode && seal(file, self.offset).is_ok_and(|seal| seal == self.seal);
+        let same = found.ino() == self.inode && checksum(file, self.offset).is_ok_and(|now| now == self.checksum);
         if same { self.offset } else { 0 }
     }
 }
 
 impl fmt::Display for Bookmark {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}:{}:{}", self.inode, self.offset, self.mtime, hex(&self.seal))
+        write!(f, "{}:{}:{}:{}", self.inode, self.offset, self.mtime, hex(&self.checksum))
     }
 }
 
-fn seal(file: &File, offset: u64) -> io::Result<[u8; 8]> {
+fn checksum(file: &File, offset: u64) -> io::Result<[u8; 8]> {
     let start = offset.saturating_sub(4096);
     let mut before = vec![0; (offset - start) as usize];
     file.read_exact_at(&mut before, start)?;
@@ -77,18 +76,18 @@ fn seal(file: &File, offset: u64) -> io::Result<[u8; 8]> {
 }
 
 /// A part of a file that holds lines of our chain. It names the file by inode, which rotation does not change.
-struct Stretch {
+struct Extent {
     inode: u64,
     bytes: Range<u64>,
     min_seq: i64,
     max_seq: i64,
 }
 
-/// Where the files hold lines that may yet be offered.
+/// The parts of the files that hold lines which the worker may still send.
 #[derive(Default)]
-pub(super) struct Written(Vec<Stretch>);
+pub(super) struct Written(Vec<Extent>);
 
-/// Reads all that was written past a bookmark, for lines of the same chain as the next to be offered, and no older.
+/// Reads everything past a bookmark, to find lines of our chain from the next `seq` to be delivered onwards.
 ///
 /// That can be many gigabytes, so it is done with no lock. Under the lock, only what has been added since is read.
 pub(super) struct Search<'a> {
@@ -96,7 +95,7 @@ pub(super) struct Search<'a> {
     stop: &'a Stop,
     chain: Option<&'a [u8]>,
     first_seq: i64,
-    /// A file that was last written earlier holds no such line.
+    /// Files with an mtime before this are skipped.
     since: i64,
     /// How far each file has been read, by inode.
     reached: HashMap<u64, Bookmark>,
@@ -106,7 +105,7 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub fn begin(live: &Path, bookmark: &'a Bookmark, next: Lines<'a>, stop: &'a Stop) -> Result<Self, String> {
         let first = next.parse(next.first());
-        // With no bookmark, it is still known that no line was written before the first of them was made.
+        // With no bookmark, skip files older than the first entry: no line is written before its entry exists.
         let made = first.as_ref().and_then(|line| DateTime::parse_from_rfc3339(str::from_utf8(line.ts).ok()?).ok());
         let since =
             made.filter(|_| bookmark.mtime == 0).map_or(bookmark.mtime, |made| made.timestamp() - CLOCK_SLACK_SECONDS);
@@ -124,7 +123,7 @@ impl<'a> Search<'a> {
     }
 
     fn read_files(&mut self, live: &Path, is_locked: bool) -> Result<(), String> {
-        for (path, found) in rotate::family(live).map_err(failed("list the folder of", live))? {
+        for (path, found) in rotate::live_and_rotated(live).map_err(failed("list the folder of", live))? {
             if path == live || found.ino() == self.bookmark.inode || found.mtime() >= self.since {
                 match File::open(&path) {
                     // Another process has rotated or removed it.
@@ -138,46 +137,46 @@ impl<'a> Search<'a> {
 
     fn read_file(&mut self, file: &File) -> io::Result<()> {
         let found = file.metadata()?;
-        let (inode, stretches) = (found.ino(), &mut self.written.0);
+        let (inode, extents) = (found.ino(), &mut self.written.0);
         let start = self.reached.get(&inode).unwrap_or(self.bookmark).offset_in(file, &found);
-        let before = stretches.len();
+        let before = extents.len();
         let end = each_line(file, start..found.len(), self.stop, |line, bytes| {
             if line.seq < self.first_seq || self.chain.is_some_and(|chain| chain != line.chain) {
                 return;
             }
-            match stretches[before..].last_mut().filter(|last| bytes.end - last.bytes.start <= STRETCH_BYTES) {
+            match extents[before..].last_mut().filter(|last| bytes.end - last.bytes.start <= EXTENT_BYTES) {
                 Some(last) => {
                     last.bytes.end = bytes.end;
                     last.min_seq = last.min_seq.min(line.seq);
                     last.max_seq = last.max_seq.max(line.seq);
                 }
-                None => stretches.push(Stretch { inode, bytes, min_seq: line.seq, max_seq: line.seq }),
+                None => extents.push(Extent { inode, bytes, min_seq: line.seq, max_seq: line.seq }),
             }
         })?;
         self.reached.insert(inode, Bookmark::at_end(file, end)?);
         // The run that wrote these lines may have died before it synced them.
-        if stretches.len() > before { file.sync_data() } else { Ok(()) }
+        if extents.len() > before { file.sync_data() } else { Ok(()) }
     }
 }
 
 impl Written {
     /// A set that has the hash of each of `lines` that the files hold undamaged.
-    pub fn among(&self, live: &Path, lines: Lines<'_>, stop: &Stop) -> Result<HashSet<Hash>, String> {
+    pub fn hashes_of(&self, live: &Path, lines: Lines<'_>, stop: &Stop) -> Result<HashSet<Hash>, String> {
         let seqs = lines.first().seq..=lines.last().seq;
-        let overlaps = |stretch: &&Stretch| stretch.min_seq <= *seqs.end() && stretch.max_seq >= *seqs.start();
-        let stretches: Vec<_> = self.0.iter().filter(overlaps).collect();
+        let overlaps = |extent: &&Extent| extent.min_seq <= *seqs.end() && extent.max_seq >= *seqs.start();
+        let extents: Vec<_> = self.0.iter().filter(overlaps).collect();
         let mut hashes = HashSet::new();
-        if stretches.is_empty() {
+        if extents.is_empty() {
             return Ok(hashes);
         }
-        for (path, found) in rotate::family(live).map_err(failed("list the folder of", live))? {
-            for stretch in stretches.iter().filter(|stretch| stretch.inode == found.ino()) {
+        for (path, found) in rotate::live_and_rotated(live).map_err(failed("list the folder of", live))? {
+            for extent in extents.iter().filter(|extent| extent.inode == found.ino()) {
                 let note = |line: &Line<'_>, _| {
-                    if seqs.contains(&line.seq) && (line.check().is_ok() || is_offered(line, lines)) {
+                    if seqs.contains(&line.seq) && (line.check().is_ok() || is_damaged_in_database(line, lines)) {
                         hashes.insert(line.hash);
                     }
                 };
-                let read = File::open(&path).and_then(|file| each_line(&file, stretch.bytes.clone(), stop, note));
+                let read = File::open(&path).and_then(|file| each_line(&file, extent.bytes.clone(), stop, note));
                 read.map_err(failed("read", &path))?;
             }
         }
@@ -185,7 +184,7 @@ impl Written {
     }
 
     pub fn forget_through(&mut self, seq: i64) {
-        self.0.retain(|stretch| stretch.max_seq > seq);
+        self.0.retain(|extent| extent.max_seq > seq);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -193,8 +192,8 @@ impl Written {
     }
 }
 
-/// Whether a line that fails its check fails in the database too, so that writing it again would mend nothing.
-fn is_offered(line: &Line<'_>, lines: Lines<'_>) -> bool {
+/// Whether the database's copy of a damaged line fails its check too, so that writing it again would mend nothing.
+fn is_damaged_in_database(line: &Line<'_>, lines: Lines<'_>) -> bool {
     let item = lines.items.binary_search_by_key(&line.seq, |item| item.seq).ok().map(|at| &lines.items[at]);
     item.and_then(|item| lines.parse(item)).is_some_and(|offered| offered.check().is_err())
 }

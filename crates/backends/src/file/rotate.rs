@@ -1,4 +1,4 @@
-//! The files of finished days: their names, and when they go.
+//! Daily rotation: how rotated files are named, found and removed.
 
 use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind};
@@ -19,19 +19,15 @@ pub(super) fn finished_day(file: &Metadata) -> Option<NaiveDate> {
 /// Renames the live file to `path.DAY`, or to the first free `path.DAY.N`. The caller holds its lock, so no other
 /// writer can take the name between the look and the move.
 pub(super) fn rename(path: &Path, day: NaiveDate) -> Result<(), String> {
-    let mut target = path.with_added_extension(day.to_string());
-    let mut taken = 0;
-    while target.symlink_metadata().is_ok() {
-        taken += 1;
-        target = path.with_added_extension(format!("{day}.{taken}"));
-    }
-    fs::rename(path, target).map_err(failed("rotate", path))
+    let suffixes = std::iter::once(day.to_string()).chain((1..).map(|number| format!("{day}.{number}")));
+    let free = suffixes.map(|suffix| path.with_added_extension(suffix)).find(|name| name.symlink_metadata().is_err());
+    fs::rename(path, free.expect("the suffixes never end")).map_err(failed("rotate", path))
 }
 
-/// Removes the files of days more than `keep_days` before today. One that will not go must not stop delivery, and is
-/// tried again tomorrow.
+/// Removes the files of days more than `keep_days` before today. A failure must not stop delivery, so it is ignored,
+/// and the file is tried again tomorrow.
 pub(super) fn prune(path: &Path, today: NaiveDate, keep_days: u32) {
-    for (file, _) in family(path).unwrap_or_default() {
+    for (file, _) in live_and_rotated(path).unwrap_or_default() {
         let day = suffix(path, &file).and_then(day_of);
         if day.is_some_and(|day| (today - day).num_days() > i64::from(keep_days)) {
             let _ = fs::remove_file(file);
@@ -51,8 +47,8 @@ fn suffix<'a>(live: &Path, other: &'a Path) -> Option<&'a [u8]> {
     other.file_name()?.as_bytes().strip_prefix(live.file_name()?.as_bytes())
 }
 
-/// The live file, and the files beside it that it may have become, here or at the hands of logrotate.
-pub(super) fn family(path: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
+/// The live file and its uncompressed rotated files, whether this backend or logrotate renamed them.
+pub(super) fn live_and_rotated(path: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder_of(path))? {
         let file = entry?.path();

@@ -72,7 +72,7 @@ pub(super) fn header_value_in(path: &Path) -> Result<HeaderValue, String> {
     value.map_err(|cause| format!("could not use http_auth_header_file \"{}\": {cause}", path.display()))
 }
 
-/// Forgives the spaces and quotes that a setting's value may have too.
+/// Strips the spaces and quotes round the value, as is done for a setting.
 fn unquoted(text: &str) -> &str {
     let text = text.trim();
     ['"', '\''].iter().find_map(|&quote| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text).trim()

@@ -29,12 +29,12 @@ pub const SETTINGS: &[Definition] = &[
     tls::CA_FILE,
 ];
 
-/// The setting that holds the secret, and its layer, if that is out of SQL's reach.
+/// The setting that holds the secret, and its layer, if that is the environment or the config file.
 pub fn higher_secret(settings: &Settings) -> Option<(&'static str, Source)> {
     [HEADER, HEADER_FILE].map(|name| (name, settings.source(name))).into_iter().find(|(_, source)| source.is_higher())
 }
 
-/// Of the header and the file, the one from the higher layer counts, and within a layer the file.
+/// Chooses between `http_auth_header` and `http_auth_header_file`: the higher layer wins, and in a tie the file.
 pub fn auth(settings: &Settings) -> Result<Option<Auth>, String> {
     let from_sql = RECEIVER.into_iter().find(|name| settings.source(name) == Source::Database);
     if let (Some((secret, source)), Some(name)) = (higher_secret(settings), from_sql) {

@@ -8,14 +8,13 @@ use audit_entry::Withheld;
 use chrono::{DateTime, Utc};
 use reqwest::blocking::{Client, Response};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{StatusCode, Url, redirect};
+use reqwest::{Url, redirect};
 use rustls::RootCertStore;
 
 use super::check;
-use crate::transport::Failure;
-use crate::{Auth, HttpConfig, HttpFormat, redact_url, tls};
+use crate::{Auth, Failure, HttpConfig, HttpFormat, redact_url, tls};
 
-/// An answer is read only so that its connection can be used again, which a long one is not worth.
+/// A response's body is read only so that the connection can be reused. Past this size, reconnecting is cheaper.
 const MAX_ANSWER_BYTES: u64 = 256 * 1024;
 
 /// Why a body did not arrive.
@@ -24,26 +23,26 @@ pub(super) enum Cause {
     /// The endpoint will not take this body, and might take a smaller or a plainer one.
     Refused(Withheld),
     /// The connection was made, and broke before an answer.
-    Cut,
+    Disconnected,
     Timeout,
     /// Nothing to do with the body.
     Other,
 }
 
-pub(super) struct Miss {
+pub(super) struct PostError {
     pub cause: Cause,
     pub failure: Failure,
 }
 
-impl From<String> for Miss {
+impl From<String> for PostError {
     fn from(error: String) -> Self {
         Self { cause: Cause::Other, failure: error.into() }
     }
 }
 
 pub(super) struct Endpoint {
-    config: HttpConfig,
-    /// Made anew after a request with no answer, which also takes up a renewed `tls_ca_file`.
+    pub config: HttpConfig,
+    /// Rebuilt after a request that got no answer, which also reloads `tls_ca_file`.
     client: Option<(Client, Url)>,
 }
 
@@ -52,14 +51,14 @@ impl Endpoint {
         Self { config, client: None }
     }
 
-    pub fn post(&mut self, body: Vec<u8>, key: &str) -> Result<(), Miss> {
+    pub fn post(&mut self, body: Vec<u8>, key: &str) -> Result<(), PostError> {
         let headers = self.headers(key)?;
         let (client, url) = self.client.take().map_or_else(|| self.connect(), Ok)?;
         let request = client.post(url.clone()).headers(headers).timeout(self.config.timeout).body(body);
-        let response = request.send().map_err(|error| self.unanswered(error))?;
+        let response = request.send().map_err(|error| self.network_error(error))?;
         self.client = Some((client, url));
-        let outcome = if response.status().is_success() { Ok(()) } else { Err(self.turned_down(&response)) };
-        // The status has decided. The text is never shown, since it may echo the request and its secrets.
+        let outcome = if response.status().is_success() { Ok(()) } else { Err(self.status_error(&response)) };
+        // Only the status matters. The body is never shown, since it may echo the request and its secrets.
         let _ = io::copy(&mut response.take(MAX_ANSWER_BYTES), &mut io::sink());
         outcome
     }
@@ -100,47 +99,40 @@ impl Endpoint {
         Ok(headers)
     }
 
-    fn unanswered(&self, error: reqwest::Error) -> Miss {
+    fn network_error(&self, error: reqwest::Error) -> PostError {
         let place = redact_url(&self.config.url);
         let (cause, error) = if error.is_timeout() {
             (Cause::Timeout, format!("request to {place} timed out after {:?} (http_timeout)", self.config.timeout))
         } else if error.is_connect() {
             (Cause::Other, format!("could not connect to {place}: {}", root_cause(error)))
         } else {
-            (Cause::Cut, format!("request to {place} failed: {}", root_cause(error)))
+            (Cause::Disconnected, format!("request to {place} failed: {}", root_cause(error)))
         };
-        Miss { cause, failure: error.into() }
+        PostError { cause, failure: error.into() }
     }
 
-    fn turned_down(&self, response: &Response) -> Miss {
+    fn status_error(&self, response: &Response) -> PostError {
         let status = response.status();
-        let cause = match status {
-            StatusCode::PAYLOAD_TOO_LARGE => Cause::Refused(Withheld::Size),
-            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => Cause::Refused(Withheld::Refused),
-            _ => Cause::Other,
-        };
-        let hint = match status.as_u16() {
-            300..=399 => "; redirects are not followed, so set http_url to the final address",
-            401 | 403 => "; check http_auth_header and http_auth_name",
-            _ => "",
+        let (cause, hint) = match status.as_u16() {
+            300..=399 => (Cause::Other, "; redirects are not followed, so set http_url to the final address"),
+            400 | 422 => (Cause::Refused(Withheld::Refused), ""),
+            401 | 403 => (Cause::Other, "; check http_auth_header and http_auth_name"),
+            413 => (Cause::Refused(Withheld::Size), ""),
+            _ => (Cause::Other, ""),
         };
         let error = format!("{} answered {status}{hint}", redact_url(&self.config.url));
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| retry_after(value.to_str().ok()?));
-        Miss { cause, failure: Failure { error, retry_after } }
+        PostError { cause, failure: Failure { error, retry_after } }
     }
 }
 
 /// The innermost error. The outer ones say little, and the outermost quotes the URL.
 fn root_cause(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let mut cause: &dyn Error = &error;
-    while let Some(inner) = cause.source() {
-        cause = inner;
-    }
-    cause.to_string()
+    std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error).to_string()
 }
 
-/// Reads seconds or a date.
+/// Parses `Retry-After`, which is seconds or a date.
 fn retry_after(text: &str) -> Option<Duration> {
     if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
         return Some(Duration::from_secs(text.parse().unwrap_or(u64::MAX)));

@@ -8,38 +8,35 @@ use audit_entry::{Withheld, hex};
 use audit_settings::{Definition, Kind, Settings, define};
 use sha2::{Digest, Sha256};
 
-use self::endpoint::{Cause, Endpoint, Miss};
-use crate::batch::Lines;
-use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
-use crate::{HttpConfig, HttpFormat};
+use self::endpoint::{Cause, Endpoint, PostError};
+use crate::{Assurance, Failure, HttpConfig, HttpFormat, Lines, Receipt, Start, Stop, Transport};
 
 /// The most that a request of several entries holds. It is under nginx's default limit.
 const MAX_BODY_BYTES: usize = 1_000_000;
-/// From this size on, a request that gets no answer may owe that to its size.
+/// From this size on, a timeout or a broken connection may be caused by the body's size.
 const LARGE_BODY_BYTES: usize = 256 * 1024;
 /// A server that refuses a large body often hangs up while it is still being sent, and its 413 is lost. This many
-/// cuts in a row count as one.
-const CUTS_FOR_REFUSAL: u32 = 3;
+/// broken connections in a row count as a 413.
+const DISCONNECTS_FOR_REFUSAL: u32 = 3;
 /// After this many requests are taken in a row, a batch size that was halved is doubled.
 const SUCCESSES_FOR_GROWTH: u32 = 8;
 
 pub struct HttpBackend {
     endpoint: Endpoint,
-    format: HttpFormat,
     stop: Stop,
     batch_size: usize,
     /// The batch size in use.
     limit: usize,
     successes: u32,
-    cuts: u32,
+    disconnects: u32,
 }
 
 impl HttpBackend {
     /// Sends lines, each of which has its line end.
-    fn post(&mut self, text: &[u8], key: &str) -> Result<(), Miss> {
+    fn post(&mut self, text: &[u8], key: &str) -> Result<(), PostError> {
         self.stop.check().map_err(|cause| cause.to_string())?;
         let bare = &text[..text.len() - 1];
-        let body = match self.format {
+        let body = match self.endpoint.config.format {
             HttpFormat::Json => bare.to_vec(),
             HttpFormat::Ndjson => text.to_vec(),
             HttpFormat::Array => {
@@ -51,11 +48,11 @@ impl HttpBackend {
         self.endpoint.post(body, key)
     }
 
-    /// Sends one entry without its values, and failing that without its key too. If the endpoint takes neither, the
-    /// fault is not the entry's, and the next attempt starts again from the whole entry.
-    fn post_withheld(&mut self, lines: Lines<'_>, why: Withheld, mut miss: Miss) -> Result<Receipt, Failure> {
+    /// Sends one entry without its values, and failing that without its `res_id` too. If the endpoint takes neither,
+    /// the entry is not the cause, and the next attempt starts again from the whole entry.
+    fn post_withheld(&mut self, lines: Lines<'_>, why: Withheld, mut failed: PostError) -> Result<Receipt, Failure> {
         let item = lines.first();
-        let Some(line) = lines.parse(item) else { return Err(miss.failure) };
+        let Some(line) = lines.parse(item) else { return Err(failed.failure) };
         let mut tried = lines.text().to_vec();
         for (keep_key, mark) in [(true, "withheld"), (false, "bare")] {
             let mut text = line.withhold(why, keep_key);
@@ -63,20 +60,20 @@ impl HttpBackend {
             if text == tried {
                 continue;
             }
-            // A receiver may remember its refusal of the whole entry's key.
+            // A new idempotency key, since a receiver may have cached its refusal under the whole entry's.
             match self.post(&text, &format!("{}-{mark}", hex(&item.hash))) {
                 Ok(()) => return Ok(Receipt { count: 1, withheld: vec![item.seq], bookmark: None }),
-                Err(again) if matches!(again.cause, Cause::Refused(_)) => miss = again,
+                Err(again) if matches!(again.cause, Cause::Refused(_)) => failed = again,
                 Err(other) => return Err(other.failure),
             }
             tried = text;
         }
-        miss.failure.error += &format!(" to entry {}, even without its values", item.seq);
-        Err(miss.failure)
+        failed.failure.error += &format!(" to entry {}, even without its values", item.seq);
+        Err(failed.failure)
     }
 
     fn note_success(&mut self) {
-        self.cuts = 0;
+        self.disconnects = 0;
         self.successes += 1;
         if self.successes == SUCCESSES_FOR_GROWTH {
             self.successes = 0;
@@ -109,34 +106,34 @@ impl Transport for HttpBackend {
     }
 
     fn new(config: HttpConfig, _: Start, stop: Stop) -> Self {
-        let format = config.format;
-        let batch_size = if format == HttpFormat::Json { 1 } else { config.batch_size.max(1) };
-        Self { endpoint: Endpoint::new(config), format, stop, batch_size, limit: batch_size, successes: 0, cuts: 0 }
+        let batch_size = if config.format == HttpFormat::Json { 1 } else { config.batch_size.max(1) };
+        Self { endpoint: Endpoint::new(config), stop, batch_size, limit: batch_size, successes: 0, disconnects: 0 }
     }
 
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
         loop {
             let lines = lines.take(self.limit, MAX_BODY_BYTES);
             let count = lines.items.len();
-            let Err(miss) = self.post(lines.text(), &idempotency_key(lines)) else {
+            let Err(failed) = self.post(lines.text(), &idempotency_key(lines)) else {
                 self.note_success();
                 return Ok(Receipt { count, ..Receipt::default() });
             };
             self.successes = 0;
             let large = lines.text().len() >= LARGE_BODY_BYTES;
-            self.cuts = if large && miss.cause == Cause::Cut { self.cuts.saturating_add(1) } else { 0 };
-            let why = match miss.cause {
+            self.disconnects =
+                if large && failed.cause == Cause::Disconnected { self.disconnects.saturating_add(1) } else { 0 };
+            let why = match failed.cause {
                 Cause::Refused(why) => why,
-                Cause::Cut if self.cuts >= CUTS_FOR_REFUSAL => Withheld::Size,
-                // A slow link may carry less within the time limit.
+                Cause::Disconnected if self.disconnects >= DISCONNECTS_FOR_REFUSAL => Withheld::Size,
+                // A smaller body may get through a slow link within the time limit.
                 Cause::Timeout if large => {
                     self.limit = count.div_ceil(2);
-                    return Err(miss.failure);
+                    return Err(failed.failure);
                 }
-                _ => return Err(miss.failure),
+                _ => return Err(failed.failure),
             };
             if count == 1 {
-                return self.post_withheld(lines, why, miss).inspect(|_| self.cuts = 0);
+                return self.post_withheld(lines, why, failed).inspect(|_| self.disconnects = 0);
             }
             self.limit = count.div_ceil(2);
         }

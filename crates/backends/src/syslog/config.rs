@@ -52,7 +52,7 @@ impl FromStr for SyslogProtocol {
     }
 }
 
-/// A syslog facility, as its share of a message's priority.
+/// A syslog facility's code times 8, so that adding a severity gives a message's priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Facility(pub(crate) u8);
 

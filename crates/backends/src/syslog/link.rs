@@ -54,7 +54,7 @@ impl Link {
                     SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?,
                     SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?,
                 };
-                // Only a connected socket hears that nothing listens.
+                // Only a connected UDP socket gets the error that says nothing listens on the port.
                 socket.connect(address)?;
                 socket.set_write_timeout(Some(TIMEOUT))?;
                 Ok(Self::Udp(socket, Instant::now()))
@@ -123,7 +123,7 @@ impl Link {
 }
 
 impl Drop for Link {
-    /// Says goodbye over TLS, without which a receiver logs an error.
+    /// Sends TLS's close_notify, without which a receiver logs an error.
     fn drop(&mut self) {
         if let Self::Tls(stream) = self {
             stream.conn.send_close_notify();
@@ -147,7 +147,7 @@ fn tcp(host: &str, port: u16) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.set_write_timeout(Some(TIMEOUT))?;
-    // A path that has gone silent must fail while what was sent into it can still be sent again.
+    // A silent connection must fail while the unacknowledged messages are still in the window, to be sent again.
     #[cfg(target_os = "linux")]
     SockRef::from(&stream).set_tcp_user_timeout(Some(2 * TIMEOUT))?;
     Ok(stream)

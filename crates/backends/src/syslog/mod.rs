@@ -14,15 +14,13 @@ use std::time::{Duration, Instant};
 use audit_settings::{Definition, Kind, Settings, define};
 
 use self::link::Link;
-use crate::batch::Lines;
-use crate::transport::{Assurance, Failure, Receipt, Start, Stop, Transport};
-use crate::{SyslogConfig, SyslogProtocol};
+use crate::{Assurance, Failure, Lines, Receipt, Start, Stop, SyslogConfig, SyslogProtocol, Transport};
 
 /// More than Linux lets the two ends of a connection buffer by default.
 const WINDOW_BYTES: usize = 12 << 20;
-/// How long a message stays in the window while its link seems sound: longer than it takes to learn otherwise.
-const STREAM_DOUBT: Duration = Duration::from_secs(30);
-const DATAGRAM_DOUBT: Duration = Duration::from_secs(2);
+/// How long a message stays in the window while the link seems to work: longer than it takes to detect a break.
+const KEEP_FOR_STREAM: Duration = Duration::from_secs(30);
+const KEEP_FOR_DATAGRAM: Duration = Duration::from_secs(2);
 /// How long a new link is watched before it is trusted. A proxy with nothing behind it accepts, and then hangs up.
 const SETTLE: Duration = Duration::from_millis(100);
 const MAX_DATAGRAM_BYTES: usize = 65_507;
@@ -32,19 +30,14 @@ const PARCEL_BYTES: usize = 256 * 1024;
 /// Messages that were sent together.
 struct Parcel {
     messages: Vec<Vec<u8>>,
+    bytes: usize,
     sent: Instant,
-}
-
-impl Parcel {
-    fn bytes(&self) -> usize {
-        self.messages.iter().map(Vec::len).sum()
-    }
 }
 
 pub struct SyslogBackend {
     config: SyslogConfig,
     stop: Stop,
-    doubt: Duration,
+    keep_for: Duration,
     link: Option<Link>,
     attempts: usize,
     window: VecDeque<Parcel>,
@@ -52,11 +45,11 @@ pub struct SyslogBackend {
 }
 
 impl SyslogBackend {
-    /// Takes the link if it seems sound. The caller puts it back only if it stays so.
-    fn sound_link(&mut self) -> Option<Link> {
+    /// Takes the link unless it is known to be broken. The caller puts it back only if it still works.
+    fn working_link(&mut self) -> Option<Link> {
         let mut link = self.link.take()?;
         link.probe().ok()?;
-        while self.window.front().is_some_and(|parcel| parcel.sent.elapsed() > self.doubt) {
+        while self.window.front().is_some_and(|parcel| parcel.sent.elapsed() > self.keep_for) {
             self.forget_oldest();
         }
         Some(link)
@@ -80,11 +73,11 @@ impl SyslogBackend {
     }
 
     fn forget_oldest(&mut self) {
-        self.window_bytes -= self.window.pop_front().map_or(0, |parcel| parcel.bytes());
+        self.window_bytes -= self.window.pop_front().map_or(0, |parcel| parcel.bytes);
     }
 
     fn failed(&self, verb: &str, cause: &io::Error) -> Failure {
-        // A socket's time limit shows as "try again".
+        // A socket's timeout is reported as EAGAIN, whose text would mislead.
         let cause = if cause.kind() == ErrorKind::WouldBlock { "timed out".into() } else { cause.to_string() };
         format!("could not {verb} syslog at {}: {cause}", link::place(&self.config)).into()
     }
@@ -108,28 +101,28 @@ impl Transport for SyslogBackend {
     }
 
     fn new(mut config: SyslogConfig, _: Start, stop: Stop) -> Self {
-        let mut doubt = STREAM_DOUBT;
+        let mut keep_for = KEEP_FOR_STREAM;
         if matches!(config.protocol, SyslogProtocol::Udp | SyslogProtocol::Unix) {
             config.max_bytes = config.max_bytes.min(MAX_DATAGRAM_BYTES);
-            doubt = DATAGRAM_DOUBT;
+            keep_for = KEEP_FOR_DATAGRAM;
         }
-        Self { config, stop, doubt, link: None, attempts: 0, window: VecDeque::new(), window_bytes: 0 }
+        Self { config, stop, keep_for, link: None, attempts: 0, window: VecDeque::new(), window_bytes: 0 }
     }
 
     fn deliver(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
-        let mut link = self.sound_link().map_or_else(|| self.reconnect(), Ok)?;
+        let mut link = self.working_link().map_or_else(|| self.reconnect(), Ok)?;
         let lines = lines.take(PARCEL_LINES, PARCEL_BYTES);
         let (mut messages, mut withheld) = (Vec::with_capacity(lines.items.len()), Vec::new());
         for item in lines.items {
-            let (message, shed) = message::message(lines, item, self.config.facility, self.config.max_bytes);
+            let (message, was_withheld) = message::message(lines, item, self.config.facility, self.config.max_bytes);
             messages.push(message);
-            withheld.extend(shed.then_some(item.seq));
+            withheld.extend(was_withheld.then_some(item.seq));
         }
         self.send(&mut link, &messages)?;
         self.link = Some(link);
 
-        let parcel = Parcel { messages, sent: Instant::now() };
-        self.window_bytes += parcel.bytes();
+        let parcel = Parcel { bytes: messages.iter().map(Vec::len).sum(), messages, sent: Instant::now() };
+        self.window_bytes += parcel.bytes;
         self.window.push_back(parcel);
         while self.window_bytes > WINDOW_BYTES && self.window.len() > 1 {
             self.forget_oldest();
@@ -139,7 +132,7 @@ impl Transport for SyslogBackend {
 
     /// Sends the window again when the link breaks, without waiting for a next entry that may be hours away.
     fn tend(&mut self) -> Result<(), Failure> {
-        self.link = self.sound_link();
+        self.link = self.working_link();
         if self.link.is_none() && !self.window.is_empty() {
             self.link = Some(self.reconnect()?);
         }

@@ -1,4 +1,4 @@
-//! Connections to PostgreSQL, named as libpq's users name them.
+//! Connections to PostgreSQL, from the same connection strings and variables as libpq takes.
 //!
 //! No error holds the password. A string that cannot be parsed is never quoted, not even in part, since any part of
 //! it may be a password with a missing quote or escape.
@@ -43,9 +43,9 @@ const OPTIONS: [(&str, &str); 20] = [
 ];
 
 /// Where and how to connect. Its `Display` names the server and the database, and no secret.
-#[derive(Clone)]
 pub struct Dsn {
-    config: Config,
+    /// The parsed options. To log in as another role, pass a changed clone to [`Self::connect_as`].
+    pub config: Config,
     tls: MakeRustlsConnect,
     passfile: Option<PathBuf>,
 }
@@ -99,11 +99,6 @@ impl Dsn {
         Ok(Self { config, tls, passfile })
     }
 
-    /// The options as they were understood. Clone and change them to log in as another role with [`Self::connect_as`].
-    pub fn config(&self) -> &Config {
-        &self.config
-    }
-
     /// Connects. A task on the current Tokio runtime drives the connection until the client is dropped.
     pub async fn connect(&self) -> Result<Client> {
         let mut config = self.config.clone();
@@ -117,7 +112,7 @@ impl Dsn {
 
     /// Connects with this DSN's TLS settings and exactly these options: no password file is read.
     pub async fn connect_as(&self, config: &Config) -> Result<Client> {
-        // tokio-postgres times only the socket's connect, and a server may accept and then say nothing.
+        // tokio-postgres applies the timeout only to the socket's connect, and a server may accept and then hang.
         let each = config.get_connect_timeout().copied().unwrap_or(Duration::MAX);
         let limit = each.saturating_mul(u32::try_from(config.get_hosts().len())?);
         let attempt = async { anyhow::Ok(tokio::time::timeout(limit, config.connect(self.tls.clone())).await??) };

@@ -10,7 +10,7 @@ use super::address;
 /// The password on the first line that matches. As in libpq, a file that others may read is not used.
 pub fn look_up(path: &Path, config: &Config) -> Option<String> {
     path.metadata().ok().filter(|file| file.is_file() && file.permissions().mode() & 0o077 == 0)?;
-    // One password would go to every host of a list, also to those that the file does not name.
+    // With several hosts, the password would also be sent to those that the file does not name.
     let [host] = config.get_hosts() else { return None };
     let host = address::host_name(host);
     let host = if address::SOCKET_FOLDERS.contains(&host.as_str()) { "localhost" } else { &host };

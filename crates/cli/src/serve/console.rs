@@ -6,9 +6,8 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 
-use super::database::{Db, Lane, Server};
 use super::gate::Site;
-use super::session::{Sessions, SignedIn};
+use super::{Db, Pool, Server, Sessions, SignedIn};
 
 pub struct Console {
     pub server: Server,
@@ -22,6 +21,6 @@ impl FromRequestParts<Arc<Console>> for Db {
     async fn from_request_parts(parts: &mut Parts, console: &Arc<Console>) -> Result<Self, Response> {
         let SignedIn(session) =
             SignedIn::from_request_parts(parts, console).await.map_err(IntoResponse::into_response)?;
-        console.server.connect(&session.login, Lane::Page).await.map_err(IntoResponse::into_response)
+        console.server.connect(&session.login, Pool::Page).await.map_err(IntoResponse::into_response)
     }
 }

@@ -24,75 +24,59 @@ pub struct Login {
     pub password: String,
 }
 
-/// Each kind of work has its own share of connections, so that neither strangers nor exports keep pages waiting.
-#[derive(Clone, Copy)]
-pub enum Lane {
+/// Each kind of work has its own limit on connections, so that neither sign-in attempts nor exports keep pages waiting.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pool {
     SignIn,
     Page,
+    /// Exports and verification.
     Long,
 }
 
-impl Lane {
-    const ALL: [Self; 3] = [Self::SignIn, Self::Page, Self::Long];
-
-    fn connections(self) -> usize {
-        match self {
-            Self::SignIn => 2,
-            Self::Page => 8,
-            Self::Long => 4,
-        }
-    }
-
-    fn statement_timeout(self) -> &'static str {
-        match self {
-            Self::SignIn | Self::Page => "30s",
-            Self::Long => "1h",
-        }
-    }
-}
+/// The most connections of each [`Pool`], in its order.
+const POOL_SIZES: [usize; 3] = [2, 8, 4];
 
 pub struct Server {
-    dsn: Dsn,
+    pub dsn: Dsn,
     allow_passwordless: bool,
-    lanes: [Arc<Semaphore>; 3],
+    pools: [Arc<Semaphore>; 3],
 }
 
 impl Server {
     pub fn new(dsn: &str, allow_passwordless: bool) -> Result<Self> {
         let dsn = Dsn::parse_with(dsn, |name| std::env::var(name).ok().filter(|_| name != "PGPASSWORD"))?;
-        if dsn.config().get_password().is_some() {
+        if dsn.config.get_password().is_some() {
             bail!("--dsn holds a password; leave it out, since people sign in with their own");
         }
-        if dsn.config().get_dbname().is_none() {
+        if dsn.config.get_dbname().is_none() {
             bail!("--dsn names no database; give one, as in postgresql://localhost/registry");
         }
-        Ok(Self { dsn, allow_passwordless, lanes: Lane::ALL.map(|lane| Arc::new(Semaphore::new(lane.connections()))) })
+        Ok(Self { dsn, allow_passwordless, pools: POOL_SIZES.map(|size| Arc::new(Semaphore::new(size))) })
     }
 
     pub fn database(&self) -> &str {
-        self.dsn.config().get_dbname().unwrap_or_default()
+        self.dsn.config.get_dbname().unwrap_or_default()
     }
 
     /// Checks a role's password, and that the role may read the trail.
     pub async fn admit(&self, login: &Login) -> Result<(), Problem> {
         if !self.allow_passwordless {
-            let _turn = self.wait_for(Lane::SignIn).await?;
-            // Under trust, peer or cert authentication the server vouches for the console, and any password would do.
+            let _permit = self.wait_for(Pool::SignIn).await?;
+            // Try without the password first: under trust, peer or cert authentication, any password would do.
             if self.dsn.connect_as(&self.config(login)).await.is_ok() {
-                return Err(Problem::new(
-                    StatusCode::FORBIDDEN,
-                    "The database asks this role for no password",
-                    "So the console cannot tell who you are. Ask its administrator to require one in pg_hba.conf.",
-                ));
+                let hint =
+                    "So the console cannot tell who you are. Ask its administrator to require one in pg_hba.conf.";
+                return Err(Problem::new(StatusCode::FORBIDDEN, "The database asks this role for no password", hint));
             }
         }
-        self.connect(login, Lane::SignIn).await.map(drop)
+        self.connect(login, Pool::SignIn).await.map(drop)
     }
 
-    pub async fn connect(&self, login: &Login, lane: Lane) -> Result<Db, Problem> {
-        let turn = self.wait_for(lane).await?;
+    pub async fn connect(&self, login: &Login, pool: Pool) -> Result<Db, Problem> {
+        let permit = self.wait_for(pool).await?;
         let client = self.dsn.connect_as(self.config(login).password(&login.password)).await.map_err(not_connected)?;
-        let greeting = client.query_one(GREETING, &[&lane.statement_timeout()]).await?;
+        let statement_timeout = if pool == Pool::Long { "1h" } else { "30s" };
+        let greeting = client.query_one(GREETING, &[&statement_timeout]).await?;
         let Some(schema) = greeting.try_get("schema")? else {
             let title = format!("Database \"{}\" has no audit trail", self.database());
             let hint = "Run CREATE EXTENSION audit in it, or start the console on another database.";
@@ -103,25 +87,20 @@ impl Server {
             let hint = "Ask the database's administrator to grant it audit_user, or audit_manager to edit rules too.";
             return Err(Problem::new(StatusCode::FORBIDDEN, title, hint));
         }
-        Ok(Db { client, schema, manages: greeting.try_get("manages")?, zone: greeting.try_get("zone")?, _turn: turn })
+        let (manages, zone) = (greeting.try_get("manages")?, greeting.try_get("zone")?);
+        Ok(Db { client, schema, manages, zone, _permit: permit })
     }
 
     fn config(&self, login: &Login) -> Config {
-        let mut config = self.dsn.config().clone();
+        let mut config = self.dsn.config.clone();
         config.user(&login.role);
         config
     }
 
-    async fn wait_for(&self, lane: Lane) -> Result<OwnedSemaphorePermit, Problem> {
-        let turn = tokio::time::timeout(LONGEST_WAIT, self.lanes[lane as usize].clone().acquire_owned()).await;
+    async fn wait_for(&self, pool: Pool) -> Result<OwnedSemaphorePermit, Problem> {
+        let permit = tokio::time::timeout(LONGEST_WAIT, self.pools[pool as usize].clone().acquire_owned()).await;
         let busy = || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The console is busy", "Try again in a minute.");
-        turn.ok().and_then(Result::ok).ok_or_else(busy)
-    }
-}
-
-impl std::fmt::Display for Server {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.dsn.fmt(f)
+        permit.ok().and_then(Result::ok).ok_or_else(busy)
     }
 }
 
@@ -142,10 +121,10 @@ pub struct Db {
     pub client: Client,
     /// The quoted schema of the extension's public functions.
     pub schema: String,
-    /// Only chooses what a page offers. The database checks each change.
+    /// Whether the role has `audit_manager`. It only decides what a page offers: the database checks each change.
     pub manages: bool,
     pub zone: String,
-    _turn: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Db {

@@ -1,4 +1,4 @@
-//! The fields of query strings and forms, coming in and going out.
+//! Parses query strings and forms, and builds links.
 
 use std::convert::Infallible;
 use std::str::FromStr;

@@ -1,28 +1,22 @@
 //! What the templates call to shape text. Nothing here returns markup, so all of it is escaped like any other text.
 
 use minijinja::value::Kwargs;
-use minijinja::{Environment, Error, Value};
+use minijinja::{Error, Value};
 
 use super::fields;
 use crate::text::printable;
 
-pub fn register(environment: &mut Environment) {
-    environment.add_filter("grouped", grouped);
-    environment.add_filter("against", |text: &str, other: &str| against(text, other).to_vec());
-    environment.add_function("link", link);
-}
-
-/// A count with its thousands apart.
-fn grouped(count: u64) -> String {
+/// A count with thousands separators: `2,000,050`.
+pub fn grouped(count: u64) -> String {
     match count {
         0..1000 => count.to_string(),
         _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
     }
 }
 
-/// `text` in three: the start that it shares with `other`, the whole words that differ, and the end that they share.
-/// Characters that cannot be seen are spelled out where they differ.
-fn against(text: &str, other: &str) -> [String; 3] {
+/// Splits `text` into the start that it shares with `other`, the whole words that differ, and the end that they share.
+/// Invisible characters in the middle part are written as escapes.
+pub fn diff(text: &str, other: &str) -> [String; 3] {
     fn shared(a: impl Iterator<Item = char>, b: impl Iterator<Item = char>) -> usize {
         a.zip(b).take_while(|(a, b)| a == b).map(|(a, _)| a.len_utf8()).sum()
     }
@@ -35,7 +29,7 @@ fn against(text: &str, other: &str) -> [String; 3] {
 }
 
 /// `link("/record", table=3, id=key)`
-fn link(path: &str, arguments: Kwargs) -> Result<String, Error> {
+pub fn link(path: &str, arguments: Kwargs) -> Result<String, Error> {
     let mut pairs = Vec::new();
     for name in arguments.args() {
         pairs.extend(arguments.get::<Option<Value>>(name)?.map(|value| (name, value.to_string())));
@@ -49,10 +43,10 @@ mod tests {
 
     #[test]
     fn a_difference_is_whole_words() {
-        assert_eq!(against("12 Main Street, Zoë", "12 Mill Street, Zoë"), ["12 ", "Main", " Street, Zoë"]);
-        assert_eq!(against("a a", "a a a"), ["a ", "a", ""]);
-        assert_eq!(against("é", "è"), ["", "é", ""]);
-        assert_eq!(against("pay \u{202e}1", "pay 1"), ["pay ", "\\u{202e}1", ""]);
+        assert_eq!(diff("12 Main Street, Zoë", "12 Mill Street, Zoë"), ["12 ", "Main", " Street, Zoë"]);
+        assert_eq!(diff("a a", "a a a"), ["a ", "a", ""]);
+        assert_eq!(diff("é", "è"), ["", "é", ""]);
+        assert_eq!(diff("pay \u{202e}1", "pay 1"), ["pay ", "\\u{202e}1", ""]);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Keeps other sites out: checks whom a request is for and where it comes from.
+//! Keeps other web sites out, by checking each request's `Host` and `Origin` headers.
 
 use std::net::IpAddr;
 
@@ -48,8 +48,8 @@ impl Site {
             .find_map(|cookie| cookie.trim().strip_prefix(&self.cookie_name)?.strip_prefix('='))
     }
 
-    /// Another site can point a name of its own at this machine, but not an address or `localhost`.
-    fn knows(&self, host: &Authority) -> bool {
+    /// Stops DNS rebinding: another site can point its own name at this machine, but not an IP address or `localhost`.
+    fn answers_to(&self, host: &Authority) -> bool {
         let name = host.host();
         name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
             || name.eq_ignore_ascii_case("localhost")
@@ -65,11 +65,11 @@ impl Site {
 
     pub fn refusal(&self, request: &Request) -> Option<(StatusCode, &'static str)> {
         let host = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let Some(host) = host.filter(|host| self.knows(host)) else {
+        let Some(host) = host.filter(|host| self.answers_to(host)) else {
             let advice = "The console does not answer to this name. Start it with --public-url and this address.\n";
             return Some((StatusCode::MISDIRECTED_REQUEST, advice));
         };
-        // This also covers the sign-in form, which has no session to take a token from.
+        // The origin check also protects the sign-in form, which has no session and so no token.
         let foreign = request.headers().get(header::ORIGIN).is_some_and(|origin| !self.is_own_origin(origin, &host));
         let advice = "This form came from another site. Behind a proxy, start the console with --public-url.\n";
         (foreign && !request.method().is_safe()).then_some((StatusCode::FORBIDDEN, advice))

@@ -1,4 +1,4 @@
-//! What every request passes on its way to a handler and back.
+//! The middleware round every handler: the checks on a request, security headers, the session and rendering.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -9,10 +9,7 @@ use axum::middleware::Next;
 use axum::response::{Html, IntoResponse, Response};
 use minijinja::{AutoEscape, Environment, context};
 
-use super::console::Console;
-use super::format;
-use super::page::{Page, Problem};
-use super::session::SignedIn;
+use super::{Console, Page, Problem, SignedIn, format};
 
 const HEADERS: [(&str, &str); 6] = [
     (
@@ -35,7 +32,9 @@ static TEMPLATES: LazyLock<Environment> = LazyLock::new(|| {
     environment.set_auto_escape_callback(|_| AutoEscape::Html);
     environment.set_trim_blocks(true);
     environment.set_lstrip_blocks(true);
-    format::register(&mut environment);
+    environment.add_filter("grouped", format::grouped);
+    environment.add_filter("diff", |text: &str, other: &str| format::diff(text, other).to_vec());
+    environment.add_function("link", format::link);
     let all =
         templates!["base", "parts", "problem", "sign-in", "log", "chart", "entry", "record", "rules", "rule", "health"];
     for (name, source) in all {
@@ -44,10 +43,10 @@ static TEMPLATES: LazyLock<Environment> = LazyLock::new(|| {
     environment
 });
 
-pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
+pub async fn guard(State(console): State<Arc<Console>>, request: Request, next: Next) -> Response {
     let mut response = match console.site.refusal(&request) {
         Some(refusal) => refusal.into_response(),
-        // A query goes on when the browser gives up, so its request must too: that keeps its connection counted.
+        // A query goes on after its browser hangs up. Running the request as a task keeps its connection counted.
         None => {
             tokio::spawn(next.run(request)).await.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
         }
@@ -59,7 +58,7 @@ pub async fn admit(State(console): State<Arc<Console>>, request: Request, next: 
 }
 
 /// Gives the request its session, and renders the `Page` that comes back.
-pub async fn frame(State(console): State<Arc<Console>>, mut request: Request, next: Next) -> Response {
+pub async fn render(State(console): State<Arc<Console>>, mut request: Request, next: Next) -> Response {
     let session = console.site.session_id(request.headers()).and_then(|id| console.sessions.resume(id, Instant::now()));
     if let Some(session) = &session {
         request.extensions_mut().insert(SignedIn(session.clone()));

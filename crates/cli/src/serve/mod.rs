@@ -3,7 +3,7 @@
 //! The console has no role and no rights of its own. Each request connects as the role that signed in, so the database
 //! decides what it may see and do, and a changed password or a revoked grant counts from the next request.
 //!
-//! A request passes `layers::admit` (host, origin, headers), `layers::frame` (session, rendering) and one of `pages`.
+//! A request passes `layers::guard` (host, origin, headers), `layers::render` (session, rendering) and one of `pages`.
 //! Row values travel as text from the database to the page: no number is ever parsed.
 
 use std::io::Write;
@@ -17,6 +17,10 @@ use axum::middleware::from_fn_with_state;
 use tokio::net::TcpListener;
 
 use self::console::Console;
+use self::database::{Db, Login, Parameters, Pool, Server};
+use self::fields::{Fields, link};
+use self::page::{Page, Problem};
+use self::session::{Form, Sessions, SignedIn};
 
 mod console;
 mod database;
@@ -45,7 +49,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let server = database::Server::new(&args.dsn, args.allow_passwordless)?;
+    let server = Server::new(&args.dsn, args.allow_passwordless)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         let listener = TcpListener::bind(args.listen)
@@ -58,12 +62,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
                 "audit-trail: passwords reach {address} unencrypted; put an HTTPS proxy in front, with --public-url"
             );
         }
-        writeln!(std::io::stdout(), "The console for {server} is at http://{address}/")?;
+        writeln!(std::io::stdout(), "The console for {} is at http://{address}/", server.dsn)?;
 
-        let console = Arc::new(Console { server, sessions: session::Sessions::default(), site });
+        let console = Arc::new(Console { server, sessions: Sessions::default(), site });
         let router = pages::router()
-            .layer(from_fn_with_state(console.clone(), layers::frame))
-            .layer(from_fn_with_state(console.clone(), layers::admit))
+            .layer(from_fn_with_state(console.clone(), layers::render))
+            .layer(from_fn_with_state(console.clone(), layers::guard))
             .with_state(console);
         axum::serve(listener, router).await?;
         Ok(ExitCode::SUCCESS)

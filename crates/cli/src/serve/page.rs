@@ -1,4 +1,4 @@
-//! Pages and errors. A handler names a template and its values; `frame` adds the session and renders it.
+//! Pages and errors. A handler names a template and its values; `layers::render` adds the session and renders it.
 
 use std::fmt::Display;
 
@@ -60,8 +60,8 @@ impl Problem {
 
 impl From<tokio_postgres::Error> for Problem {
     fn from(error: tokio_postgres::Error) -> Self {
-        let Some(said) = error.as_db_error() else { return Self::internal(anyhow::Error::from(error)) };
-        let (status, hint) = match *said.code() {
+        let Some(server) = error.as_db_error() else { return Self::internal(anyhow::Error::from(error)) };
+        let (status, hint) = match *server.code() {
             SqlState::INSUFFICIENT_PRIVILEGE => {
                 (StatusCode::FORBIDDEN, "Ask the database's administrator for the grant.")
             }
@@ -70,12 +70,13 @@ impl From<tokio_postgres::Error> for Problem {
                 (StatusCode::SERVICE_UNAVAILABLE, "The table is in use. Try again shortly.")
             }
             SqlState::READ_ONLY_SQL_TRANSACTION => (StatusCode::CONFLICT, "Make the change on the primary server."),
-            _ if matches!(said.code().code().get(..2), Some("0A" | "22" | "42" | "55" | "P0")) => {
+            _ if matches!(server.code().code().get(..2), Some("0A" | "22" | "42" | "55" | "P0")) => {
                 (StatusCode::BAD_REQUEST, "Correct it and try again.")
             }
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "Try again. The database's log may say more."),
         };
-        Self { detail: said.detail().map(Into::into), ..Self::new(status, said.message(), said.hint().unwrap_or(hint)) }
+        let problem = Self::new(status, server.message(), server.hint().unwrap_or(hint));
+        Self { detail: server.detail().map(Into::into), ..problem }
     }
 }
 

@@ -10,18 +10,16 @@ use axum::http::{Method, StatusCode};
 use axum::response::Redirect;
 use subtle::ConstantTimeEq;
 
-use super::database::Login;
-use super::fields::{Fields, link};
-use super::page::Problem;
+use super::{Fields, Login, Problem, link};
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30 * 60);
 const AGE_LIMIT: Duration = Duration::from_secs(12 * 60 * 60);
-const MOST_FOR_A_ROLE: usize = 20;
-const MOST: usize = 1000;
+const MAX_SESSIONS_PER_ROLE: usize = 20;
+const MAX_SESSIONS: usize = 1000;
 
 pub struct Session {
     pub id: String,
-    /// Each form carries it, and no other site can read it.
+    /// The CSRF token: each form carries it, and no other site can read it.
     pub form_token: String,
     pub login: Login,
 }
@@ -36,13 +34,13 @@ struct Slot {
 pub struct Sessions(Mutex<HashMap<String, Slot>>);
 
 impl Sessions {
-    /// Past a limit the least recently used session ends: the role's own, if it is the role that has too many.
+    /// At a limit, the least recently used session ends. At the limit for one role, it is one of that role's own.
     pub fn begin(&self, login: Login, now: Instant) -> Result<Arc<Session>, getrandom::Error> {
         let session = Arc::new(Session { id: secret()?, form_token: secret()?, login });
-        let mut slots = self.live(now);
+        let mut slots = self.unexpired(now);
         let is_own = |slot: &&Slot| slot.session.login.role == session.login.role;
-        let role_is_full = slots.values().filter(is_own).count() >= MOST_FOR_A_ROLE;
-        if role_is_full || slots.len() >= MOST {
+        let role_is_full = slots.values().filter(is_own).count() >= MAX_SESSIONS_PER_ROLE;
+        if role_is_full || slots.len() >= MAX_SESSIONS {
             let stalest = slots.values().filter(|slot| !role_is_full || is_own(slot)).min_by_key(|slot| slot.used);
             if let Some(id) = stalest.map(|slot| slot.session.id.clone()) {
                 slots.remove(&id);
@@ -53,17 +51,17 @@ impl Sessions {
     }
 
     pub fn resume(&self, id: &str, now: Instant) -> Option<Arc<Session>> {
-        let mut slots = self.live(now);
+        let mut slots = self.unexpired(now);
         let slot = slots.get_mut(id)?;
         slot.used = now;
         Some(slot.session.clone())
     }
 
     pub fn end(&self, id: &str) {
-        self.live(Instant::now()).remove(id);
+        self.unexpired(Instant::now()).remove(id);
     }
 
-    fn live(&self, now: Instant) -> MutexGuard<'_, HashMap<String, Slot>> {
+    fn unexpired(&self, now: Instant) -> MutexGuard<'_, HashMap<String, Slot>> {
         let mut slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         slots.retain(|_, slot| now - slot.used < IDLE_LIMIT && now - slot.began < AGE_LIMIT);
         slots
@@ -101,16 +99,12 @@ impl<S: Sync> FromRequest<S> for Form {
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let session = request.extensions().get::<SignedIn>().cloned();
         let fields = Fields::of_body(request).await?;
-        match (session, fields.get("token")) {
-            (Some(SignedIn(own)), Some(token)) if own.form_token.as_bytes().ct_eq(token.as_bytes()).into() => {
-                Ok(Self(fields))
-            }
-            _ => Err(Problem::new(
-                StatusCode::FORBIDDEN,
-                "This form is not from your session",
-                "Nothing was changed. Load the page again, and send it from there.",
-            )),
+        let tokens = session.as_ref().map(|own| &own.0.form_token).zip(fields.get("token"));
+        if !tokens.is_some_and(|(own, sent)| own.as_bytes().ct_eq(sent.as_bytes()).into()) {
+            let hint = "Nothing was changed. Load the page again, and send it from there.";
+            return Err(Problem::new(StatusCode::FORBIDDEN, "This form is not from your session", hint));
         }
+        Ok(Self(fields))
     }
 }
 
@@ -143,7 +137,7 @@ mod tests {
         let (sessions, start) = (Sessions::default(), Instant::now());
         let (other, first) = (begin(&sessions, "other", start), begin(&sessions, "a", start + SECOND));
         let now = start + 2 * SECOND;
-        (0..MOST_FOR_A_ROLE).for_each(|_| _ = begin(&sessions, "a", now));
+        (0..MAX_SESSIONS_PER_ROLE).for_each(|_| _ = begin(&sessions, "a", now));
         assert!(sessions.resume(&first, now).is_none());
         assert!(sessions.resume(&other, now).is_some());
     }
@@ -151,7 +145,7 @@ mod tests {
     #[test]
     fn the_number_of_sessions_is_bounded() {
         let (sessions, now) = (Sessions::default(), Instant::now());
-        (0..MOST + 5).for_each(|role| _ = begin(&sessions, &role.to_string(), now));
-        assert_eq!(sessions.live(now).len(), MOST);
+        (0..MAX_SESSIONS + 5).for_each(|role| _ = begin(&sessions, &role.to_string(), now));
+        assert_eq!(sessions.unexpired(now).len(), MAX_SESSIONS);
     }
 }

@@ -1,15 +1,13 @@
-//! Holds the database against the files, both ways. Neither is taken for the truth: a difference is the finding.
+//! Compares the database with the files, in both directions. Neither is trusted: any difference is a finding.
 
 use std::collections::BTreeMap;
 
-use super::graph::{Graph, Segment};
-use super::report::{Compared, Finding, Kind, Report, span};
-use super::runs::Event;
-use super::trail::{Stored, Trail};
+use super::report::Compared;
+use super::{Event, Finding, Graph, Kind, Report, Segment, Stored, Trail, span};
 use crate::text::excerpt;
 
-/// The database's chain, as both sides have it.
-struct Sides<'a> {
+/// The database's chain, with both the database's runs and the files' runs in its graph.
+struct Comparison<'a> {
     trail: &'a Trail<'a>,
     graph: &'a Graph,
     chain: &'a str,
@@ -18,20 +16,20 @@ struct Sides<'a> {
 }
 
 /// `delivered` is the cursor of the backend that wrote the files, as it stood before they were read.
-pub fn judge(trail: &Trail<'_>, graph: &Graph, stored: &Stored, delivered: Option<i64>, report: &mut Report) {
+pub fn check(trail: &Trail<'_>, graph: &Graph, stored: &Stored, delivered: Option<i64>, report: &mut Report) {
     let Some(head) = &stored.head else { return };
     let in_database = |segment: &Segment| segment.runs.iter().any(|&run| trail.runs[run].stored);
     let Some(at) = graph.segments.iter().rposition(in_database) else { return };
-    let sides = Sides { trail, graph, chain: &head.chain, head: at };
+    let comparison = Comparison { trail, graph, chain: &head.chain, head: at };
     if graph.segments[at].hash != head.hash {
-        report.add(sides.finding(Kind::Rewritten, head.seq, "its hash is not the one in audit.head".into()));
+        report.add(comparison.finding(Kind::Rewritten, head.seq, "its hash is not the one in audit.head".into()));
     }
-    sides.absences(stored, report);
-    if sides.differences(report) {
-        sides.database_tail(stored.standby, report);
-        sides.files_tail(delivered, report);
+    comparison.missing_entries(stored, report);
+    if comparison.differences(report) {
+        comparison.database_tail(stored.standby, report);
+        comparison.files_tail(delivered, report);
     }
-    let shared = graph.segments.iter().filter(|segment| sides.in_files(segment) && in_database(segment));
+    let shared = graph.segments.iter().filter(|segment| comparison.in_files(segment) && in_database(segment));
     report.database = Some(Compared {
         name: excerpt(stored.name.as_bytes()),
         chain: head.chain.clone(),
@@ -41,8 +39,8 @@ pub fn judge(trail: &Trail<'_>, graph: &Graph, stored: &Stored, delivered: Optio
     });
 }
 
-/// A trail that was dropped, or replaced under a new id, shares no chain with the files.
-pub fn judge_identity(trail: &Trail<'_>, stored: &Stored, report: &mut Report) {
+/// Reports a database that shares no chain with the files: its trail was dropped, or replaced under a new id.
+pub fn check_chain_id(trail: &Trail<'_>, stored: &Stored, report: &mut Report) {
     let (name, chain) = (excerpt(stored.name.as_bytes()), stored.head.as_ref().map(|head| &head.chain));
     let in_files = || trail.runs.iter().enumerate().filter(|(_, run)| !run.stored);
     if report.database.is_some() && in_files().any(|(_, run)| Some(&run.chain) == chain) {
@@ -58,7 +56,7 @@ pub fn judge_identity(trail: &Trail<'_>, stored: &Stored, report: &mut Report) {
     }
 }
 
-impl Sides<'_> {
+impl Comparison<'_> {
     fn in_files(&self, segment: &Segment) -> bool {
         !self.trail.runs[segment.runs[0]].stored
     }
@@ -68,18 +66,16 @@ impl Sides<'_> {
         Finding { file, chain, seq: Some(seq), ..Finding::new(kind, cause) }
     }
 
-    /// The database may lack what was purged, and what came while `backend_db` was off. The files' word counts too,
-    /// or deleting the entry that switched it on again would excuse the rest.
-    fn absences(&self, stored: &Stored, report: &mut Report) {
+    /// The database may lack purged entries, and those sealed while `backend_db` was off. Events in the files count
+    /// too: otherwise, deleting the entry that switched `backend_db` on again would excuse every later deletion.
+    fn missing_entries(&self, stored: &Stored, report: &mut Report) {
         let head_seq = self.graph.segments[self.head].last;
         let mut events = BTreeMap::new();
         for (index, run) in self.graph.runs(&self.trail.runs) {
             let on_its_branch =
                 |seq| self.graph.find(index, seq).is_some_and(|at| self.graph.may_lead_to(at, self.head));
-            let kept = run.events.iter().filter(|(_, event)| !matches!(event, Event::Settings));
-            events.extend(
-                kept.filter(|(seq, _)| *seq <= head_seq && on_its_branch(*seq)).map(|(seq, event)| (*seq, event)),
-            );
+            let past = run.events.iter().filter(|(seq, event)| *seq <= head_seq && !matches!(event, Event::Settings));
+            events.extend(past.filter(|(seq, _)| on_its_branch(*seq)).map(|(seq, event)| (*seq, event)));
         }
         let purges = events.values().copied().chain(&stored.unsealed).filter_map(|event| match event {
             Event::Purge(purge) => Some((purge.through_seq.max(0), purge.kept_in_database)),
@@ -88,7 +84,7 @@ impl Sides<'_> {
         let (purged, kept_at_first) = purges.max().unwrap_or((0, true));
         let mut keeping = BTreeMap::from([(purged, kept_at_first)]);
         keeping.extend(events.range(purged..).filter_map(|(&seq, event)| match event {
-            Event::Keeping(kept) => Some((seq, *kept)),
+            Event::BackendDb(switch) => Some((seq, switch.kept_in_database)),
             _ => None,
         }));
 
@@ -108,16 +104,16 @@ impl Sides<'_> {
     /// True if there is none.
     fn differences(&self, report: &mut Report) -> bool {
         let segments = &self.graph.segments;
-        let filed = |seq| self.graph.level(seq).filter(|&at| self.in_files(&segments[at]));
+        let in_files_at = |seq| self.graph.level(seq).filter(|&at| self.in_files(&segments[at]));
         for ours in segments.iter().filter(|segment| !self.in_files(segment)) {
             let unexplained = |&at: &usize| match &segments[at] {
                 theirs if theirs.root == ours.root => theirs.branch == ours.branch,
                 _ => !segments[ours.root].resumed,
             };
-            // A head that stands for an entry which is not kept has no prev.
+            // The run that stands in for `audit.head` (line 0) has no `prev`, so it cannot be linked.
             let unlinked = ours.parent.is_none() && self.trail.runs[ours.runs[0]].start.line > 0;
-            let other = filed(ours.first).find(unexplained).map(|at| (at, ours.first, "differs from"));
-            let before = filed(ours.first - 1).next().map(|at| (at, ours.first - 1, "does not follow from"));
+            let other = in_files_at(ours.first).find(unexplained).map(|at| (at, ours.first, "differs from"));
+            let before = in_files_at(ours.first - 1).next().map(|at| (at, ours.first - 1, "does not follow from"));
             if let Some((at, seq, verb)) = other.or(before.filter(|_| unlinked)) {
                 let cause = format!("the database's entry {} {verb} this one: one side was rewritten", ours.first);
                 report.add(self.trail.finding(Kind::Rewritten, segments[at].runs[0], seq, cause));
@@ -131,7 +127,7 @@ impl Sides<'_> {
                 let cause = format!("it does not follow from entry {}: one of the two was rewritten", ours.first - 1);
                 report.add(self.finding(Kind::BrokenLink, ours.first, cause));
             }
-            if ours.resumed && filed(ours.first).next().is_some() {
+            if ours.resumed && in_files_at(ours.first).next().is_some() {
                 let cause = "the database resumes here on a branch of its own, which the files do not have".into();
                 report.add(self.finding(Kind::Fork, ours.first, cause));
             }
@@ -139,14 +135,13 @@ impl Sides<'_> {
         true
     }
 
-    /// Only what is durable leaves a server, so the files may be ahead of it only on another branch.
+    /// Reports entries that the files have past the database's head. An entry is delivered only once it is durable, so
+    /// that is normal only on another branch, or on a standby.
     fn database_tail(&self, standby: bool, report: &mut Report) {
         let head = &self.graph.segments[self.head];
-        let same_branch = |segment: &&Segment| match segment.root {
-            root if root == head.root => segment.branch == head.branch,
-            root => {
-                segment.branch.is_none_or(|branch| branch != root && self.graph.segments[branch].first <= head.last)
-            }
+        let same_branch = |segment: &&Segment| {
+            let inherited = |branch: usize| branch != segment.root && self.graph.segments[branch].first <= head.last;
+            if segment.root == head.root { segment.branch == head.branch } else { segment.branch.is_none_or(inherited) }
         };
         let mut beyond = self.graph.segments.iter().filter(|segment| segment.first > head.last).filter(same_branch);
         if let Some(first) = beyond.next() {
@@ -161,22 +156,19 @@ impl Sides<'_> {
         }
     }
 
-    /// The files may lack what the backend has not yet delivered, and nothing that it has.
+    /// Reports entries past the files' end: as lag if they are not delivered yet, and otherwise as a cut tail.
     fn files_tail(&self, delivered: Option<i64>, report: &mut Report) {
         let segments = &self.graph.segments;
         let head_seq = segments[self.head].last;
         let on_its_branch = |&at: &usize| self.in_files(&segments[at]) && self.graph.may_lead_to(at, self.head);
         let end = (0..segments.len()).rfind(on_its_branch).map(|at| &segments[at]);
         let last = end.map_or(0, |end| end.last);
+        let hint = "their tail was cut, or the newest file is not among them (for an older copy, use --backend none)";
         let (kind, cause) = match delivered.map(|seq| seq.min(head_seq)) {
             _ if last >= head_seq => return,
             Some(delivered) if delivered > last => {
-                let hint =
-                    "their tail was cut, or the newest file is not among them (for an older copy, use --backend none)";
-                (
-                    Kind::CutTail,
-                    format!("the files lack {}, which the server has delivered: {hint}", span(last + 1, delivered)),
-                )
+                let lacking = span(last + 1, delivered);
+                (Kind::CutTail, format!("the files lack {lacking}, which the server has delivered: {hint}"))
             }
             _ => (Kind::Lag, format!("the files are behind the database, which also has {}", span(last + 1, head_seq))),
         };

@@ -2,14 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::graph::Graph;
-use super::report::{Kind, Report};
-use super::runs::Event;
-use super::seqset::SeqSet;
-use super::trail::Trail;
+use super::{Event, Graph, Kind, Report, SeqSet, Trail};
 
-pub fn judge(trail: &Trail<'_>, graph: &Graph, unsealed: &[Event], report: &mut Report) {
-    // One list of names for each erase entry: a whole copy of it outranks one that was sent without its values.
+pub fn check(trail: &Trail<'_>, graph: &Graph, unsealed: &[Event], report: &mut Report) {
+    // The `seq` list of each erase entry, taken from any copy of that entry which still has its values.
     let mut erasures = BTreeMap::<(i64, usize), Option<&[i64]>>::new();
     for (index, run) in graph.runs(&trail.runs) {
         for (seq, event) in &run.events {

@@ -1,14 +1,11 @@
-//! Judges one chain as the files have it: its gaps, forks and signatures. The database fills no gap here.
+//! Checks one chain in the files for gaps, forks and signatures. An entry that only the database has is still a gap.
 
 use audit_entry::{GENESIS, Withheld};
 
-use super::graph::{Graph, Segment};
-use super::order;
-use super::report::{Chain, End, Kind, LISTED, Report, Resumed, span};
-use super::runs::Time;
-use super::trail::Trail;
+use super::report::{End, Resumed};
+use super::{Chain, Finding, Graph, Kind, LISTED, Report, Segment, Time, Trail, order, span};
 
-pub fn judge(trail: &Trail<'_>, name: &str, graph: &Graph, report: &mut Report) {
+pub fn check(trail: &Trail<'_>, name: &str, graph: &Graph, report: &mut Report) {
     let (Some(first), Some(last)) = (graph.segments.first(), graph.segments.last()) else { return };
     let run = &trail.runs[first.runs[0]];
     let mut chain = Chain {
@@ -22,13 +19,13 @@ pub fn judge(trail: &Trail<'_>, name: &str, graph: &Graph, report: &mut Report) 
         ..Chain::default()
     };
     links(trail, graph, report);
-    order::judge(trail, graph, report);
+    order::check(trail, graph, report);
     signatures(trail, graph, &mut chain, report);
-    for (at, segment) in graph.segments.iter().enumerate() {
+    for segment in &graph.segments {
         count_missing_values(trail, segment, &mut chain);
         if segment.resumed {
             let run = &trail.runs[segment.runs[0]];
-            let fork = graph.segments.len() - graph.level(segment.first).start > graph.segments[at].descendants + 1;
+            let fork = graph.segments.len() - graph.level(segment.first).start > segment.descendants + 1;
             chain.forks += u64::from(fork);
             if chain.resumed.len() < LISTED {
                 let (node, database, ts) = (run.node.clone(), run.database.clone(), run.times[0].text());
@@ -39,20 +36,20 @@ pub fn judge(trail: &Trail<'_>, name: &str, graph: &Graph, report: &mut Report) 
     report.add_chain(chain);
 }
 
-/// Every entry must follow from one in the files, unless the chain starts with it, and of the entries that follow
-/// from one, all but one must be `resumed`.
+/// Every entry but the first must follow from one in the files. Where several entries follow from the same one, all but
+/// one of them must be `resumed` entries.
 fn links(trail: &Trail<'_>, graph: &Graph, report: &mut Report) {
     let segments = &graph.segments;
     let time = |at: usize| trail.runs[segments[at].runs[0]].times[0];
-    // The nearest segment so far, and the nearest in a tree that does not open with `resumed`.
+    // The last segment seen, and the last one whose tree does not start with a `resumed` entry.
     let (mut nearest, mut nearest_plain) = (None::<usize>, None::<usize>);
     let mut first_resumed = None::<Time>;
 
     for level in graph.levels() {
         let mut successors = Vec::new();
         for (at, segment) in level.clone().map(|at| (at, &segments[at])) {
-            // A recovery may go back to before the files' start. What was written before that branch opened cannot
-            // descend from it, since tx_ts never falls along a chain.
+            // A recovery can open a branch below the files' first `seq`. An entry older than that branch's `resumed`
+            // entry cannot descend from it, since `tx_ts` never falls along a chain, so no gap lies between them.
             let below = if first_resumed.is_some_and(|opened| opened <= time(at)) { nearest } else { nearest_plain };
             match (segment.parent, below) {
                 (None, Some(below)) => unlinked(trail, &segments[below], segment, report),
@@ -92,23 +89,20 @@ fn unlinked(trail: &Trail<'_>, below: &Segment, segment: &Segment, report: &mut 
     let damaged_between = after.damaged_before[0].saturating_sub(before.damaged_before[1]);
     let place = trail.place(below.runs[0], below.last);
     if missing == 0 {
-        let cause = format!(
-            "it does not follow from entry {} at {place}: one of the two was rewritten, or this branch lacks entries",
-            below.last
-        );
+        let hint = "one of the two was rewritten, or this branch lacks entries";
+        let cause = format!("it does not follow from entry {} at {place}: {hint}", below.last);
         report.add(trail.finding(Kind::BrokenLink, segment.runs[0], segment.first, cause));
     } else if before.source != after.source || damaged_between < missing {
-        // Otherwise damaged lines stand in their place, and are reported already.
-        let cause =
-            format!("the files lack {}, between {place} and this line", span(below.last + 1, segment.first - 1));
-        let mut finding = trail.finding(Kind::Gap, segment.runs[0], segment.first, cause);
-        finding.seq = Some(below.last + 1);
-        report.add(finding);
+        // A gap that damaged lines of the same file can fill is not reported: those lines already are.
+        let lacking = span(below.last + 1, segment.first - 1);
+        let cause = format!("the files lack {lacking}, between {place} and this line");
+        let finding = trail.finding(Kind::Gap, segment.runs[0], segment.first, cause);
+        report.add(Finding { seq: Some(below.last + 1), ..finding });
     }
 }
 
-/// A signed checkpoint covers all that it descends from. With keys given, a rewritten chain must not pass by dropping
-/// its signatures: so a checkpoint that none covers is damage, and so is a chain with none.
+/// A signed checkpoint covers every entry before it on its branch. With `--key`, a forger must not pass by dropping the
+/// signatures: so a chain with none is damage, and so is an unsigned checkpoint with no signed one after it.
 fn signatures(trail: &Trail<'_>, graph: &Graph, chain: &mut Chain, report: &mut Report) {
     let segments = &graph.segments;
     let mut covered_through = vec![None; segments.len()];

@@ -1,8 +1,8 @@
 //! Stitches one chain's runs into trees.
 //!
-//! Every run is cut wherever any run starts or ends, so two pieces cover either the same `seq` values or none in
-//! common. Pieces that end in the same hash are copies, and make one segment. A segment's parent is the one that ends
-//! in its `prev`. A whole chain with no fork is a single path.
+//! Every run is cut wherever any run starts or ends: runs 1-10 and 6-15 give the pieces 1-5, 6-10 (twice) and 11-15.
+//! Pieces that end in the same hash are copies, and make one segment. A segment's parent is the segment whose last hash
+//! is its `prev`. A whole chain with no fork is a single path.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};
@@ -22,7 +22,7 @@ impl Cuts {
     pub fn add(&mut self, index: usize, run: &Run) {
         self.runs.push(index);
         self.after.extend([run.first - 1, run.last]);
-        // A `resumed` entry is a segment by itself, so that it excuses no difference after it.
+        // A `resumed` entry is a segment by itself, so that it explains only the fork at its own `seq`.
         self.after.extend(run.resumed.then_some(run.first));
     }
 
@@ -31,8 +31,8 @@ impl Cuts {
         self.runs.iter().flat_map(|&run| self.after.range(runs[run].first..runs[run].last).map(move |&seq| (run, seq)))
     }
 
-    /// Cuts finer where segments start alike and end differently, to find the entry at which they part.
-    /// False if there is no such place.
+    /// Adds cuts where two segments have the same `prev` and different last hashes, to close in on the first entry that
+    /// differs. False if there are no such segments.
     pub fn narrow(&mut self, graph: &Graph) -> bool {
         const PLACES: usize = 20;
         const STEPS: usize = 1000;
@@ -64,7 +64,7 @@ pub struct Segment {
     pub branch: Option<usize>,
     /// How many segments descend from it.
     pub descendants: usize,
-    /// Its place in a walk that visits a segment just before its descendants.
+    /// Its number in a depth-first walk, so its descendants have the next `descendants` numbers.
     visit: usize,
 }
 
@@ -151,7 +151,7 @@ impl Graph {
         (earlier.visit..=earlier.visit + earlier.descendants).contains(&self.segments[later].visit)
     }
 
-    /// The same, or it cannot be told, since entries between them are missing.
+    /// Like [`Self::leads_to`], but also true if missing entries put the two in separate trees.
     pub fn may_lead_to(&self, earlier: usize, later: usize) -> bool {
         self.leads_to(earlier, later) || self.segments[earlier].root != self.segments[later].root
     }

@@ -1,4 +1,4 @@
-//! Opens an input as UTF-8, whatever was done to it on its way here. Its first bytes decide, never its name.
+//! Opens an input as UTF-8, undoing gzip and UTF-16. Its first bytes decide the format, never its name.
 
 use std::fs::File;
 use std::io::{self, Cursor, Read};
@@ -18,7 +18,7 @@ pub enum Input<'a> {
     Bytes(&'a str, &'a [u8]),
 }
 
-/// Rotation tools sometimes compress a file twice. The bound is for an archive that holds itself.
+/// Rotation tools sometimes gzip a file twice. The limit stops an archive that unpacks to itself.
 const MAX_LAYERS: usize = 4;
 
 impl Input<'_> {

@@ -1,4 +1,4 @@
-//! Splits text into lines in bounded memory, and takes off each what is no part of an entry.
+//! Splits text into lines in bounded memory, and strips byte-order marks, spaces and syslog headers from each.
 
 use std::io::{self, Read};
 
@@ -53,7 +53,7 @@ impl<R: Read> Lines<R> {
         };
         let line = &self.buffer[self.start..][..length];
         self.start += length + usize::from(ended);
-        Ok((ended || length > 0).then(|| Text { number: self.number, bytes: unwrap(line, ended), ended }))
+        Ok((ended || length > 0).then(|| Text { number: self.number, bytes: bare_entry(line, ended), ended }))
     }
 
     /// Reads more. False at the end of the input.
@@ -74,7 +74,7 @@ impl<R: Read> Lines<R> {
     }
 }
 
-fn unwrap(mut line: &[u8], ended: bool) -> &[u8] {
+fn bare_entry(mut line: &[u8], ended: bool) -> &[u8] {
     // A crash can leave zeros at a file's end, and DOS tools a Ctrl-Z.
     while let (false, [rest @ .., 0 | 0x1a]) = (ended, line) {
         line = rest;
@@ -90,8 +90,8 @@ fn unwrap(mut line: &[u8], ended: bool) -> &[u8] {
     }
 }
 
-/// Whether this starts as a message on the wire does (with or without its length), or a line of a syslog daemon's
-/// file. Any other text before an entry is damage.
+/// Whether the text starts like a syslog message (`<134>`, or `87 <134>` with its length) or like a line of a syslog
+/// daemon's file (`2026-01-15T10:30:45` or `Jan 15 10:30:45`). Any other text before an entry is damage.
 fn is_syslog_header(header: &[u8]) -> bool {
     let digits = |text: &[u8]| text.iter().take_while(|byte| byte.is_ascii_digit()).count();
     let fits = |shape: &[u8]| {

@@ -33,11 +33,16 @@ mod trail;
 pub use input::Input;
 pub use report::{Chain, Finding, Kind, Report, Status};
 pub use store::{Head, Store};
-pub use trail::{MAX_LINE_BYTES, Options};
+pub use trail::Options;
 
 use crate::db::Dsn;
+use graph::{Cuts, Graph, Segment};
+use lines::Lines;
 use progress::Progress;
-use trail::Trail;
+use report::{LISTED, span};
+use runs::{Event, Mark, Run, Runs, Time, chain_name};
+use seqset::SeqSet;
+use trail::{Stored, Trail};
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 whole, 1 damaged, 2 unreadable.")]
@@ -83,7 +88,7 @@ fn prepare_and_verify(args: &Args) -> Result<Report> {
     Ok(verify(&inputs, database.as_mut().map(|database| database as &mut dyn Store), &options))
 }
 
-/// Checks the inputs, and holds `store` against them.
+/// Checks the inputs, and compares `store` with them.
 pub fn verify(inputs: &[Input<'_>], store: Option<&mut dyn Store>, options: &Options) -> Report {
     let mut report = Report { keys_given: !options.keys.is_empty(), ..Report::default() };
     let progress = Progress::new(options.progress);
@@ -99,7 +104,7 @@ fn check<'a>(
     mut store: Option<&mut dyn Store>,
     report: &mut Report,
 ) -> Result<()> {
-    // Read in this order, a live server can only be ahead: of its cursor in the files, and of the files in its tables.
+    // Read the cursor, then the files, then the tables: on a live server each is then at least as new as the last.
     let delivered = store.as_mut().map(|store| store.delivered()).transpose()?.flatten();
     trail.read_files(inputs, report)?;
     let stored = store.as_mut().map(|store| trail.read_store(*store, report)).transpose()?;
@@ -109,18 +114,18 @@ fn check<'a>(
 
     let chains = trail.cut(&mut store)?;
     for (name, chain) in &chains {
-        let in_files = graph::Graph::new(&trail.runs, chain, |run| !run.stored);
-        files::judge(&trail, name, &in_files, report);
+        let in_files = Graph::new(&trail.runs, chain, |run| !run.stored);
+        files::check(&trail, name, &in_files, report);
         let stored = stored.as_ref().filter(|stored| stored.head.as_ref().is_some_and(|head| head.chain == *name));
-        let with_store = stored.map(|_| graph::Graph::new(&trail.runs, chain, |_| true));
+        let with_store = stored.map(|_| Graph::new(&trail.runs, chain, |_| true));
         let all = with_store.as_ref().unwrap_or(&in_files);
-        erasure::judge(&trail, all, stored.map_or(&[], |stored| &stored.unsealed), report);
+        erasure::check(&trail, all, stored.map_or(&[], |stored| &stored.unsealed), report);
         if let Some(stored) = stored {
-            compare::judge(&trail, all, stored, delivered, report);
+            compare::check(&trail, all, stored, delivered, report);
         }
     }
     if let Some(stored) = &stored {
-        compare::judge_identity(&trail, stored, report);
+        compare::check_chain_id(&trail, stored, report);
     }
     trail.find_lines(report)
 }

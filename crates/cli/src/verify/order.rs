@@ -1,21 +1,18 @@
 //! Finds entries that are all there, but not in the order in which they were written.
 //!
-//! A repeat may step back to anywhere and files come in any order, so no single step is wrong. What is judged is a
-//! seam: an entry that no file has in a run with the one before it.
+//! A step back in `seq` proves nothing, since entries may be sent again and files are given in any order. So only seams
+//! are checked: entries that no file has in the same run as the entry before them.
 
 use std::collections::BTreeSet;
 
-use super::graph::{Graph, Segment};
-use super::report::{Kind, Report};
-use super::runs::Event;
-use super::trail::Trail;
+use super::{Event, Graph, Kind, Report, Segment, Trail};
 
-pub fn judge(trail: &Trail<'_>, graph: &Graph, report: &mut Report) {
+pub fn check(trail: &Trail<'_>, graph: &Graph, report: &mut Report) {
     let runs = &trail.runs;
     let events = graph.runs(runs).flat_map(|(_, run)| &run.events);
     let settings: BTreeSet<_> =
         events.filter(|(_, event)| matches!(event, Event::Settings)).map(|(seq, _)| seq).collect();
-    // Where a file takes up a branch with an entry that is no repeat.
+    // `starts` has each place where a file begins a run with an entry that has no other copy.
     let key = |source: usize, segment: &Segment, seq: i64| (source, segment.root, segment.branch, seq);
     let only_start = |segment: &Segment| match segment.runs[..] {
         [run] if runs[run].first == segment.first => Some(key(runs[run].source, segment, segment.first)),
@@ -34,7 +31,7 @@ pub fn judge(trail: &Trail<'_>, graph: &Graph, report: &mut Report) {
             if let Some(line) = same_file.map(|run| run.start.line).max() {
                 return before.line(parent.last).is_some_and(|before| before < line);
             }
-            // The chain goes on in another file, so this one must be done with it, unless a setting brought it back.
+            // The chain moves to another file. It may return to this one only after a change of settings.
             let later = key(before.source, segment, segment.first)..=key(before.source, segment, i64::MAX);
             starts.range(later).next().is_none_or(|&(.., back)| settings.range(segment.first..back).next().is_some())
         };

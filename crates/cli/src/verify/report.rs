@@ -1,5 +1,4 @@
-//! What `verify` found, for a person and as JSON. Every list is bounded, every count is complete, and all text in it
-//! is printable.
+//! What `verify` found, as text and as JSON. Lists are cut at a limit, counts are complete, and all text is printable.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display, Formatter};
@@ -108,7 +107,7 @@ pub struct Resumed {
     pub ts: String,
     pub node: String,
     pub database: String,
-    /// Whether the files also have another way on from there.
+    /// Whether the files also have another branch that reaches this `seq`.
     pub fork: bool,
 }
 
@@ -143,7 +142,7 @@ pub struct Compared {
 pub struct Report {
     pub status: Status,
     pub files: u64,
-    /// Sound lines, repeats included.
+    /// Lines that passed their check, repeats included.
     pub lines: u64,
     pub entries: u64,
     pub unsigned: u64,
@@ -153,7 +152,7 @@ pub struct Report {
     pub chains: Vec<Chain>,
     pub database: Option<Compared>,
     pub problems: Vec<Finding>,
-    /// Findings that are no damage.
+    /// Findings that are not damage.
     pub notes: Vec<Finding>,
     pub counts: BTreeMap<Kind, u64>,
 }
@@ -176,12 +175,6 @@ impl Report {
         self.unsigned += chain.unsigned;
         if self.chains.len() < LISTED_CHAINS {
             self.chains.push(chain);
-        }
-    }
-
-    pub(super) fn add_signer(&mut self, key: String) {
-        if self.signed_by.len() < LISTED {
-            self.signed_by.insert(key);
         }
     }
 }
@@ -215,14 +208,8 @@ impl Display for Finding {
 
 impl Display for Chain {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "chain {}: database \"{}\" on {}, {}",
-            self.chain,
-            self.database,
-            self.node,
-            entries(self.entries)
-        )?;
+        let Self { chain, database, node, .. } = self;
+        writeln!(f, "chain {chain}: database \"{database}\" on {node}, {}", entries(self.entries))?;
         let earlier = if self.first_seq > 1 { "; earlier entries are not in the files" } else { "" };
         writeln!(f, "  starts at seq {}, {}{earlier}", self.first_seq, self.first_ts)?;
         for Resumed { seq, ts, node, database, fork } in &self.resumed {
@@ -251,11 +238,8 @@ impl Display for Report {
             writeln!(f, "and {} more chains", self.chain_count - self.chains.len() as u64)?;
         }
         if let Some(Compared { name, chain, last_seq, entries: held, matched }) = &self.database {
-            let held = entries(*held);
-            writeln!(
-                f,
-                "database \"{name}\": chain {chain} to seq {last_seq}, {held} kept, {matched} the same in the files"
-            )?;
+            write!(f, "database \"{name}\": chain {chain} to seq {last_seq}, ")?;
+            writeln!(f, "{} kept, {matched} the same in the files", entries(*held))?;
         }
         for key in &self.signed_by {
             let trust = if self.keys_given { "" } else { ", which proves nothing until --key names it" };

@@ -7,14 +7,12 @@ use anyhow::{Result, bail, ensure};
 use audit_entry::Line;
 use tempfile::SpooledTempFile;
 
-use super::lines::Lines;
-use super::runs::{Mark, Run, Runs};
-use super::{Store, scan};
+use super::{Lines, Mark, Run, Runs, Store, scan};
 
 /// Entries to look up, as (run, seq).
 pub type Wanted = BTreeSet<(usize, i64)>;
 
-/// The place of each entry that a pipe gave, or why it could not be kept.
+/// A temporary file with the run, `seq`, line number and hash of each entry from a pipe, or the error in writing it.
 pub type Spool = io::Result<BufWriter<SpooledTempFile>>;
 
 pub fn read_again(mut lines: Lines<impl Read>, first_run: usize, wanted: &Wanted, runs: &mut [Run]) -> Result<()> {
@@ -23,13 +21,13 @@ pub fn read_again(mut lines: Lines<impl Read>, first_run: usize, wanted: &Wanted
     while lines.number < last_line
         && let Some(text) = lines.next()?
     {
-        let Ok(line) = scan::sound(text.bytes) else { continue };
+        let Ok(line) = scan::intact(text.bytes) else { continue };
         let (run, new) = again.place(&line, text.number);
         if new && wanted.contains(&(first_run + run, line.seq)) {
             runs[first_run + run].marks.insert(line.seq, Mark { hash: line.hash, line: text.number });
         }
     }
-    // The same last hash proves the same entries before it.
+    // If a run ends in the same hash as on the first read, all its entries are the same.
     let same = |run: usize| again.all.get(run - first_run).is_some_and(|again| again.end.hash == runs[run].end.hash);
     ensure!(wanted.iter().all(|&(run, _)| same(run)), "it was rotated or changed meanwhile; run again");
     Ok(())
@@ -45,10 +43,6 @@ pub fn write_spool(spool: &mut Spool, run: usize, line: &Line<'_>, number: u64) 
 }
 
 pub fn read_spool(spool: &mut Spool, wanted: &Wanted, runs: &mut [Run]) -> Result<()> {
-    fn field<const N: usize>(reader: &mut impl Read) -> io::Result<[u8; N]> {
-        let mut bytes = [0; N];
-        reader.read_exact(&mut bytes).map(|()| bytes)
-    }
     let file = match spool {
         Ok(file) => file,
         Err(error) => bail!("a pipe needs a temporary file, which failed ({error}); set TMPDIR, or name the files"),
@@ -56,10 +50,12 @@ pub fn read_spool(spool: &mut Spool, wanted: &Wanted, runs: &mut [Run]) -> Resul
     file.rewind()?;
     let reader = &mut BufReader::new(file.get_mut());
     while !reader.fill_buf()?.is_empty() {
-        let (run, seq) = (u64::from_le_bytes(field(reader)?) as usize, i64::from_le_bytes(field(reader)?));
-        let mark = Mark { line: u64::from_le_bytes(field(reader)?), hash: field(reader)? };
+        let (mut numbers, mut hash) = ([[0; 8]; 3], [0; 32]);
+        reader.read_exact(numbers.as_flattened_mut()).and_then(|()| reader.read_exact(&mut hash))?;
+        let [run, seq, line] = numbers.map(u64::from_le_bytes);
+        let (run, seq) = (run as usize, seq as i64);
         if wanted.contains(&(run, seq)) {
-            runs[run].marks.insert(seq, mark);
+            runs[run].marks.insert(seq, Mark { hash, line });
         }
     }
     Ok(())
@@ -67,7 +63,7 @@ pub fn read_spool(spool: &mut Spool, wanted: &Wanted, runs: &mut [Run]) -> Resul
 
 pub fn read_stored(store: &mut dyn Store, wanted: &Wanted, runs: &mut [Run]) -> Result<()> {
     for &(run, seq) in wanted {
-        if let Some(line) = store.lines(seq, seq)?.first().and_then(|(_, text)| scan::sound(text).ok()) {
+        if let Some(line) = store.lines(seq, seq)?.first().and_then(|(_, text)| scan::intact(text).ok()) {
             runs[run].marks.insert(seq, Mark { hash: line.hash, line: 0 });
         }
     }

@@ -1,7 +1,7 @@
-//! Reduces one source's sound lines to runs: stretches in which each entry follows from the one before.
+//! Reduces one source's intact lines to runs: stretches in which each entry follows from the one before.
 //!
-//! A `resumed` entry always starts a run, so a lawful branch parts from its chain only at a run's edge. Placing depends
-//! on nothing but the lines, so a second read gives each line the same run.
+//! A `resumed` entry always starts a run, so a legitimate branch forks only at a run's edge. A line's run depends only
+//! on the lines, so a second read numbers the runs the same way.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use super::seqset::SeqSet;
 use crate::text::excerpt;
 
-/// How far back a repeat is known without a second read. It covers a batch that is sent twice.
+/// How many recent hashes are kept, to recognise a repeat without a second read. That covers a batch sent twice.
 const RECENT: usize = 1024;
 
 /// A time as an entry spells it, which sorts as text.
@@ -28,19 +28,20 @@ impl Time {
     }
 }
 
-/// Where a run has one entry.
+/// The hash and line number of one entry of a run.
 #[derive(Clone, Copy, Default)]
 pub struct Mark {
     pub hash: Hash,
     pub line: u64,
 }
 
-/// An entry that bears on what else may be missing.
+/// An entry that can explain why others are missing, erased or in another file.
 pub enum Event {
-    /// The entries that it names, unless its own values are withheld.
+    /// The `seq` of each erased entry, or `None` if this entry's own values are withheld.
     Erase(Option<Vec<i64>>),
     Purge(event::Purge),
-    Keeping(bool),
+    /// `backend_db` was switched on or off.
+    BackendDb(event::Keeping),
     /// A change of settings, which may have sent the next entries to another file.
     Settings,
 }
@@ -67,7 +68,7 @@ pub struct Run {
     pub damaged_before: [u64; 2],
     /// Indexed by [`Withheld`].
     pub withheld: [SeqSet; 3],
-    /// The last checkpoint with a signature that counts. It covers the earlier ones.
+    /// The last checkpoint with a valid, trusted signature. It covers the earlier ones.
     pub signed: Option<(i64, Time)>,
     pub unsigned_checkpoint: Option<i64>,
     pub events: Vec<(i64, Event)>,
@@ -112,7 +113,7 @@ pub struct Runs {
     waiting: HashMap<Hash, usize>,
 }
 
-/// A chain's id as it is kept and shown. No two ids share one, however long or strange they are.
+/// A chain's id, or its SHA-256 if it is long or not printable, so that no two ids share a name.
 pub fn chain_name(id: &[u8]) -> String {
     match id {
         _ if id.len() <= 64 && id.iter().all(u8::is_ascii_graphic) => String::from_utf8_lossy(id).into_owned(),
@@ -121,22 +122,17 @@ pub fn chain_name(id: &[u8]) -> String {
 }
 
 /// A text field of a line as a person reads it.
-fn label(field: &[u8]) -> String {
+fn readable(field: &[u8]) -> String {
     let short = &field[..field.len().min(1024)];
     let text = serde_json::from_slice::<String>(&[b"\"", short, b"\""].concat());
     excerpt(text.as_ref().map_or(short, |text| text.as_bytes()))
 }
 
 impl Runs {
-    /// Adds a line that passed its check. Returns its run, and whether that run lacked it.
+    /// Adds a line that passed its check. Returns its run, and false if the line repeats an entry of that run.
     pub fn place(&mut self, line: &Line<'_>, number: u64) -> (usize, bool) {
-        let digest;
-        let key = if line.chain.len() <= 64 {
-            line.chain
-        } else {
-            digest = chain_name(line.chain);
-            digest.as_bytes()
-        };
+        let digest = (line.chain.len() > 64).then(|| chain_name(line.chain));
+        let key = digest.as_ref().map_or(line.chain, String::as_bytes);
         let resumed = line.event() == Some(event::RESUMED.as_bytes());
         let mark = Mark { hash: line.hash, line: number };
         let follows = |run: &Run| !resumed && run.end.hash == line.prev && run.last == line.seq - 1;
@@ -152,7 +148,7 @@ impl Runs {
                 return (current.run, true);
             }
             let known = usize::try_from(run.last - line.seq).ok().and_then(|back| current.recent.get(back));
-            // An erased copy must answer for itself, whatever other copies there are.
+            // An erased copy is no mere repeat of a whole one: it needs an erase entry, so it gets its own run.
             let alike = (line.withheld == Some(Withheld::Erased)) == run.erased().contains(line.seq);
             if known == Some(&line.hash) && alike {
                 if line.withheld.is_none() {
@@ -173,8 +169,8 @@ impl Runs {
             None => {
                 self.all.push(Run {
                     chain,
-                    database: label(line.database),
-                    node: label(line.node),
+                    database: readable(line.database),
+                    node: readable(line.node),
                     resumed,
                     first: line.seq,
                     prev: line.prev,

@@ -1,4 +1,4 @@
-//! A set of `seq` values that costs nothing while empty, and little over a bit for each when dense.
+//! A sparse bitmap of `seq` values: no memory while empty, and about one bit for each value when dense.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

@@ -16,9 +16,9 @@ pub struct Head {
     pub hash: Hash,
 }
 
-/// A stored trail. From [`Store::head`] on, every call must see the same moment, or a purge would look like a loss.
+/// The trail in a database. Calls from [`Store::head`] on must share one snapshot, or a purge would look like a loss.
 pub trait Store {
-    /// The cursor of the backend that wrote the files, if they are to be held against one.
+    /// The cursor of the backend that wrote the files, or `None` if they need not reach one.
     fn delivered(&mut self) -> Result<Option<i64>>;
     fn head(&mut self) -> Result<Option<Head>>;
     /// The database's name, and whether it is a standby, which may be behind the files.
@@ -41,7 +41,7 @@ impl Postgres {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = runtime.block_on(dsn.connect())?;
         let this = Self { client, runtime, name: dsn.to_string(), backend: backend.into() };
-        // No object of the database's own may stand in for an operator or a function that we name.
+        // Keeps an operator or a function in the database's own schemas from shadowing a built-in one.
         this.query("SET search_path = pg_catalog", &[])?;
         Ok(this)
     }

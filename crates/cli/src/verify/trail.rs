@@ -1,35 +1,29 @@
-//! All the reading: each source once for its runs, and again for the few entries inside them that the checks need.
+//! Reads the trail: each source once for its runs, and again for the few entries inside them that the checks need.
 
 use std::collections::BTreeMap;
 use std::io::{BufWriter, ErrorKind};
 
 use anyhow::{Context, Result, ensure};
-use audit_entry::{Line, hex};
+use audit_entry::checkpoint::VerifyingKey;
 use tempfile::SpooledTempFile;
 
-use audit_entry::checkpoint::VerifyingKey;
-
-use super::graph::{Cuts, Graph};
-use super::lines::Lines;
-use super::progress::Progress;
-use super::report::{Finding, Kind, Report};
 use super::reread::{Spool, Wanted, read_again, read_spool, read_stored, write_spool};
-use super::runs::{Event, Mark, Run, Runs, chain_name};
-use super::{Head, Input, Store, scan};
+use super::{Cuts, Event, Finding, Graph, Head, Input, Kind, Lines, Mark, Progress, Report, Run, Runs, Store};
+use super::{chain_name, scan};
 
 /// Bounds memory where nearly every line starts a run of its own.
 const MAX_PIECES: usize = 1_000_000;
 const TOO_MANY_PIECES: &str = "the entries fall into more than a million separate pieces; check fewer files at a time";
 /// A file with this many lines before its first entry is some other kind of file.
 const MAX_LINES_BEFORE_ENTRY: u64 = 1000;
-/// Each round finds where two runs part a thousand times more exactly, and costs a read.
+/// Each round costs a read, and narrows the place where two runs differ by a factor of a thousand.
 const MAX_ROUNDS: usize = 4;
 
 /// Twice the largest `max_entry_bytes`, which leaves room for the rest of the entry.
-pub const MAX_LINE_BYTES: usize = 256 << 20;
+const MAX_LINE_BYTES: usize = 256 << 20;
 
 pub struct Options {
-    /// The keys to trust. With none, a signature is held only against the key that it names.
+    /// The keys to trust. With none, a signature is checked only against the key that it names.
     pub keys: Vec<VerifyingKey>,
     pub max_line_bytes: usize,
     /// Whether to show progress if standard error is a terminal.
@@ -45,13 +39,13 @@ impl Default for Options {
 struct Source<'a> {
     name: String,
     first_run: usize,
-    again: Again<'a>,
+    again: SecondRead<'a>,
 }
 
 /// How a source is read a second time.
-enum Again<'a> {
+enum SecondRead<'a> {
     Input(&'a Input<'a>),
-    /// A pipe cannot be, so each entry's place goes to a temporary file. Failing that matters only if it is needed.
+    /// A pipe cannot be read twice, so its entries are spooled. A spool's error matters only if the spool is read.
     Spool(Spool),
     Store,
 }
@@ -102,21 +96,21 @@ impl<'a> Trail<'a> {
     pub fn read_files(&mut self, inputs: &'a [Input<'a>], report: &mut Report) -> Result<()> {
         self.progress.start("reading", "bytes", inputs.iter().map(Input::size).sum::<Option<u64>>().unwrap_or(0));
         for input in inputs {
-            let spool = || Again::Spool(Ok(BufWriter::new(SpooledTempFile::new(1 << 20))));
-            let again = if input.size().is_some() { Again::Input(input) } else { spool() };
+            let spool = || SecondRead::Spool(Ok(BufWriter::new(SpooledTempFile::new(1 << 20))));
+            let again = if input.size().is_some() { SecondRead::Input(input) } else { spool() };
             let mut source = Source { name: input.name(), first_run: self.runs.len(), again };
             let mut runs = Runs::default();
             if let Err((line, cause)) = self.read_file(input, &mut source, &mut runs, report) {
                 report.add(Finding { file: Some(source.name.clone()), line, ..Finding::new(Kind::Unreadable, cause) });
             }
             report.files += 1;
-            self.keep(source, runs)?;
+            self.add_source(source, runs)?;
         }
         Ok(())
     }
 
-    fn keep(&mut self, source: Source<'a>, runs: Runs) -> Result<()> {
-        let (index, stored) = (self.sources.len(), matches!(source.again, Again::Store));
+    fn add_source(&mut self, source: Source<'a>, runs: Runs) -> Result<()> {
+        let (index, stored) = (self.sources.len(), matches!(source.again, SecondRead::Store));
         self.sources.push(source);
         ensure!(self.runs.len() + runs.all.len() <= MAX_PIECES, TOO_MANY_PIECES);
         self.runs.extend(runs.all.into_iter().map(|run| Run { source: index, stored, ..run }));
@@ -133,7 +127,7 @@ impl<'a> Trail<'a> {
     ) -> Result<(), (Option<u64>, String)> {
         let reader = input.open(self.progress).map_err(|error| (None, error.to_string()))?;
         let mut lines = Lines::new(reader, self.options.max_line_bytes);
-        // Lines that are no entry are damage only in a file that turns out to be a trail.
+        // Malformed lines are held back until the first entry. A file with no entry is unreadable, not damaged.
         let mut before_any_entry = Some(Vec::new());
         while self.runs.len() + runs.all.len() <= MAX_PIECES {
             let text = match lines.next() {
@@ -147,12 +141,12 @@ impl<'a> Trail<'a> {
             };
             let here = |finding| Finding { file: Some(source.name.clone()), line: Some(text.number), ..finding };
             let mut problem = None;
-            match scan::sound(text.bytes) {
+            match scan::intact(text.bytes) {
                 Ok(line) => {
                     report.lines += 1;
                     let (run, new) = runs.place(&line, text.number);
-                    problem = self.note(&line, &mut runs.all[run], report).map(here);
-                    if let (true, Again::Spool(spool)) = (new, &mut source.again) {
+                    problem = scan::record(&line, &mut runs.all[run], &self.options.keys, report).map(here);
+                    if let (true, SecondRead::Spool(spool)) = (new, &mut source.again) {
                         write_spool(spool, source.first_run + run, &line, text.number);
                     }
                 }
@@ -175,21 +169,9 @@ impl<'a> Trail<'a> {
             }
             before_any_entry.take().into_iter().flatten().chain(problem).for_each(|finding| report.add(finding));
         }
-        match before_any_entry.into_iter().flatten().next() {
-            None => Ok(()),
-            Some(first) => {
-                let hint = "No line is one: this is not a trail, or a tool has reformatted its JSON";
-                Err((first.line, format!("{}. {hint}", first.cause)))
-            }
-        }
-    }
-
-    fn note(&self, line: &Line<'_>, run: &mut Run, report: &mut Report) -> Option<Finding> {
-        match scan::note(line, run, &self.options.keys) {
-            Ok(signer) => signer.into_iter().for_each(|key| report.add_signer(hex(key.as_bytes()))),
-            Err(finding) => return Some(*finding),
-        }
-        None
+        let Some(first) = before_any_entry.into_iter().flatten().next() else { return Ok(()) };
+        let hint = "No line is one: this is not a trail, or a tool has reformatted its JSON";
+        Err((first.line, format!("{}. {hint}", first.cause)))
     }
 
     pub fn read_store(&mut self, store: &mut dyn Store, report: &mut Report) -> Result<Stored> {
@@ -199,7 +181,7 @@ impl<'a> Trail<'a> {
         let unsealed = events.iter().filter_map(|(action, data)| scan::event(action.as_bytes(), Some(data.as_bytes())));
         let mut stored = Stored { head, name, standby, absent: Vec::new(), entries: 0, unsealed: unsealed.collect() };
         let (chain, last) = stored.head.as_ref().map_or(("", 0), |head| (&head.chain, head.seq));
-        let source = Source { name: "the database".into(), first_run: self.runs.len(), again: Again::Store };
+        let source = Source { name: "the database".into(), first_run: self.runs.len(), again: SecondRead::Store };
 
         self.progress.start("reading the database", "entries", 0);
         let (mut runs, mut read_through) = (Runs::default(), None::<i64>);
@@ -214,13 +196,13 @@ impl<'a> Trail<'a> {
                 let before = read_through.replace(seq).unwrap_or(0).max(0);
                 stored.absent.extend(between(before, seq.saturating_sub(1).min(last)));
                 stored.entries += 1;
-                let problem = match scan::sound(&text) {
+                let problem = match scan::intact(&text) {
                     Ok(line) if line.seq != seq || seq > last || chain_name(line.chain) != chain => {
                         Some(Finding::new(Kind::Rewritten, "it is no part of the chain that audit.head names".into()))
                     }
                     Ok(line) => {
                         let (run, _) = runs.place(&line, stored.entries);
-                        self.note(&line, &mut runs.all[run], report)
+                        scan::record(&line, &mut runs.all[run], &self.options.keys, report)
                     }
                     Err(finding) => Some(*finding),
                 };
@@ -231,7 +213,7 @@ impl<'a> Trail<'a> {
         }
         stored.absent.extend(between(read_through.unwrap_or(0).max(0), last));
 
-        // Where its entry is not kept, the head stands for it: a run with a hash and nothing else.
+        // If the database lacks the last entry, `audit.head` stands in for it, as a run with only a hash.
         if let Some(head) = stored.head.as_ref().filter(|head| head.seq > 0)
             && runs.all.last().is_none_or(|run| run.last != head.seq)
         {
@@ -239,7 +221,7 @@ impl<'a> Trail<'a> {
             let (chain, first) = (head.chain.clone(), head.seq);
             runs.all.push(Run { chain, first, last: first, start: mark, end: mark, ..Run::default() });
         }
-        self.keep(source, runs)?;
+        self.add_source(source, runs)?;
         Ok(stored)
     }
 
@@ -287,11 +269,11 @@ impl<'a> Trail<'a> {
             }
             let runs = &mut self.runs;
             let read = match &mut source.again {
-                Again::Input(input) => input.open(self.progress).map_err(Into::into).and_then(|reader| {
+                SecondRead::Input(input) => input.open(self.progress).map_err(Into::into).and_then(|reader| {
                     read_again(Lines::new(reader, self.options.max_line_bytes), source.first_run, &wanted, runs)
                 }),
-                Again::Spool(spool) => read_spool(spool, &wanted, runs),
-                Again::Store => store.iter_mut().try_for_each(|store| read_stored(*store, &wanted, runs)),
+                SecondRead::Spool(spool) => read_spool(spool, &wanted, runs),
+                SecondRead::Store => store.iter_mut().try_for_each(|store| read_stored(*store, &wanted, runs)),
             };
             read.with_context(|| format!("cannot read {} a second time", source.name))?;
             let found = wanted.iter().all(|&(run, seq)| runs[run].mark(seq).is_some());

@@ -1,10 +1,8 @@
-//! One entry in full, and the form in which every page reads entries.
+//! The page of one entry, and the query through which every page reads entries.
 
 use minijinja::{Value, context};
 
-use crate::serve::database::Db;
-use crate::serve::fields::Fields;
-use crate::serve::page::{Page, Problem};
+use crate::serve::{Db, Fields, Page, Problem};
 
 /// How much of each entry a page shows. An entry can hold many megabytes; an export has all of it.
 #[derive(Clone, Copy, PartialEq)]

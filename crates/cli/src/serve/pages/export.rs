@@ -14,16 +14,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_postgres::Row;
 
 use super::filter::{Filter, HITS};
-use crate::serve::Console;
-use crate::serve::database::Lane;
-use crate::serve::fields::Fields;
-use crate::serve::page::Problem;
-use crate::serve::session::SignedIn;
+use crate::serve::{Console, Fields, Pool, Problem, SignedIn};
 
-/// Without it, Excel reads UTF-8 as its local code page.
+/// Without this mark, Excel reads UTF-8 as its local code page.
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-struct Format {
+pub struct Format {
     file_name: &'static str,
     media_type: &'static str,
     /// The row for the entry whose seq is `hit`.
@@ -34,7 +30,7 @@ struct Format {
     line: fn(&Row) -> anyhow::Result<Vec<u8>>,
 }
 
-const CSV: Format = Format {
+pub const CSV: Format = Format {
     file_name: "audit.csv",
     media_type: "text/csv; charset=utf-8",
     query: include_str!("../queries/csv.sql"),
@@ -46,7 +42,7 @@ const CSV: Format = Format {
     },
 };
 
-const JSONL: Format = Format {
+pub const JSONL: Format = Format {
     file_name: "audit.jsonl",
     media_type: "application/x-ndjson",
     query: "SELECT line FROM audit.lines(hit, hit)",
@@ -55,22 +51,14 @@ const JSONL: Format = Format {
     line: |row| Ok([row.try_get::<_, &[u8]>(0)?, b"\n"].concat()),
 };
 
-pub async fn csv(console: State<Arc<Console>>, session: SignedIn, fields: Fields) -> Result<Response, Problem> {
-    download(&CSV, &console, &session, &fields).await
-}
-
-pub async fn jsonl(console: State<Arc<Console>>, session: SignedIn, fields: Fields) -> Result<Response, Problem> {
-    download(&JSONL, &console, &session, &fields).await
-}
-
-async fn download(
+pub async fn download(
     format: &Format,
-    console: &Console,
-    session: &SignedIn,
-    fields: &Fields,
+    console: State<Arc<Console>>,
+    session: SignedIn,
+    fields: Fields,
 ) -> Result<Response, Problem> {
-    let db = console.server.connect(&session.0.login, Lane::Long).await?;
-    let mut filter = Filter::read(&db, fields).await?;
+    let db = console.server.connect(&session.0.login, Pool::Long).await?;
+    let mut filter = Filter::read(&db, &fields).await?;
     filter.checkpoints |= format.needs_checkpoints;
     let query = format!("SELECT entry.* FROM {HITS}, LATERAL ({} OFFSET 0) entry ORDER BY place", format.query);
     let statement = db.client.prepare(&query).await?;
@@ -78,12 +66,12 @@ async fn download(
     let heading = (format.heading)(&names);
 
     let mut rows = Box::pin(db.client.query_raw(&statement, filter.parameters().into_vec()).await?);
-    // A filter that the database refuses fails before the first row, while there can still be a page that says so.
+    // Fetch the first row before answering, so that a filter which the database refuses still gets an error page.
     let first = rows.try_next().await?;
     let rest = rows.take(if first.is_some() { usize::MAX } else { 0 });
     let line = format.line;
     let lines = stream::iter(first.map(Ok)).chain(rest).map(move |row| {
-        // The connection lasts, and counts, until the download ends.
+        // Moves `db` into the stream, so that the connection and its pool permit last until the download ends.
         let _ = &db;
         line(&row?)
     });
@@ -96,16 +84,14 @@ fn csv_line(cells: &[&str]) -> anyhow::Result<Vec<u8>> {
     let mut builder = csv::WriterBuilder::new();
     builder.quote_style(csv::QuoteStyle::Always).terminator(csv::Terminator::CRLF).buffer_capacity(1024);
     let mut writer = builder.from_writer(Vec::new());
-    for cell in cells {
-        writer.write_field(as_text(cell).as_bytes())?;
-    }
-    writer.write_record(None::<&[u8]>)?;
+    let cells: Vec<_> = cells.iter().map(|cell| spreadsheet_text(cell)).collect();
+    writer.write_record(cells.iter().map(|cell| cell.as_bytes()))?;
     Ok(writer.into_inner()?)
 }
 
-/// Puts an apostrophe before what a spreadsheet would run as a formula, or read as a number and change.
-/// A cell that begins with one gets another, so that taking the first away always gives the value back.
-fn as_text(cell: &str) -> Cow<'_, str> {
+/// Puts an apostrophe before what a spreadsheet would run (`=1+1`) or change (`007`). A cell that begins with an
+/// apostrophe gets another, so that removing the first always gives the value back.
+fn spreadsheet_text(cell: &str) -> Cow<'_, str> {
     const EXACT_DIGITS: usize = 15;
     let formula = cell.starts_with(|c: char| c.is_whitespace() || c.is_control() || "=+-@'＝＋－＠".contains(c));
     let kept_exactly = cell.len() <= EXACT_DIGITS && cell.parse::<u64>().is_ok_and(|number| number.to_string() == cell);
@@ -120,10 +106,10 @@ mod tests {
     #[test]
     fn a_spreadsheet_changes_no_cell() {
         for cell in ["=1+1", "+1", "-5", "@a", "\t=1", " =1", "'a", "007", "1.50", "12e3", "1234567890123456"] {
-            assert_eq!(as_text(cell), format!("'{cell}"));
+            assert_eq!(spreadsheet_text(cell), format!("'{cell}"));
         }
         for cell in ["", "0", "42", "123456789012345", "a=1", "nan", "{\"a\": 1}", "10.0.0.1"] {
-            assert_eq!(as_text(cell), cell);
+            assert_eq!(spreadsheet_text(cell), cell);
         }
     }
 }

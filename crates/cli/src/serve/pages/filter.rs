@@ -1,10 +1,8 @@
 //! Which entries a request asks for. The log, a timeline and an export read the same fields.
 
-use crate::serve::database::{Db, Parameters};
-use crate::serve::fields::{Fields, link};
-use crate::serve::page::Problem;
+use crate::serve::{Db, Fields, Parameters, Problem, link};
 
-/// `with` is an entry's seq, and stands for its transaction. `before` and `after`, which name a page, are not here.
+/// The filter's fields. `with=7` selects the transaction of entry 7. `before` and `after` are paging, not filter.
 pub const NAMES: [&str; 8] = ["table", "id", "user", "user_id", "kind", "since", "until", "with"];
 
 /// The seqs that match, as `hit`, in the order of `place`. Its parameters are [`Filter::parameters`].
@@ -15,12 +13,8 @@ pub const HITS: &str =
 pub struct Filter<'a> {
     fields: &'a Fields,
     table_id: Option<i32>,
-    res_id: Option<&'a str>,
-    user_login: Option<&'a str>,
-    user_id: Option<&'a str>,
-    kind: Option<&'a str>,
-    since: Option<&'a str>,
-    until: Option<&'a str>,
+    /// The fields that go to `audit.find` unparsed, as `$2` to `$7`.
+    texts: [Option<&'a str>; 6],
     from_seq: i64,
     to_seq: i64,
     pub checkpoints: bool,
@@ -42,12 +36,7 @@ impl<'a> Filter<'a> {
         Ok(Self {
             fields,
             table_id: fields.number("table")?,
-            res_id: fields.get("id"),
-            user_login: fields.get("user"),
-            user_id: fields.get("user_id"),
-            kind: fields.get("kind"),
-            since: fields.get("since"),
-            until: fields.get("until"),
+            texts: ["id", "user", "user_id", "kind", "since", "until"].map(|name| fields.get(name)),
             from_seq: fields.number::<i64>("after")?.map_or(from_seq, |seq| from_seq.max(seq.saturating_add(1))),
             to_seq: fields.number::<i64>("before")?.map_or(to_seq, |seq| to_seq.min(seq.saturating_sub(1))),
             checkpoints: fields.has("kind") || fields.has("with"),
@@ -57,20 +46,9 @@ impl<'a> Filter<'a> {
     }
 
     pub fn parameters(&self) -> Box<Parameters<'_>> {
-        Box::new([
-            &self.table_id,
-            &self.res_id,
-            &self.user_login,
-            &self.user_id,
-            &self.kind,
-            &self.since,
-            &self.until,
-            &self.from_seq,
-            &self.to_seq,
-            &self.checkpoints,
-            &self.oldest_first,
-            &self.max_rows,
-        ])
+        let Self { table_id: table, from_seq: from, to_seq: to, checkpoints, oldest_first, max_rows, .. } = self;
+        let [id, user, user_id, kind, since, until] = &self.texts;
+        Box::new([table, id, user, user_id, kind, since, until, from, to, checkpoints, oldest_first, max_rows])
     }
 
     /// The same filter at another address, or on another page.

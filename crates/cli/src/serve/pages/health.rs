@@ -5,21 +5,14 @@ use std::sync::Arc;
 use axum::extract::State;
 use minijinja::{Value, context};
 
-use crate::serve::Console;
-use crate::serve::database::{Db, Lane};
-use crate::serve::page::{Page, Problem};
-use crate::serve::session::{Form, SignedIn};
+use crate::serve::{Console, Db, Form, Page, Pool, Problem, SignedIn};
 
 pub async fn show(db: Db) -> Result<Page, Problem> {
     page(&db, context! { form => context! {} }).await
 }
 
-pub async fn verify(
-    console: State<Arc<Console>>,
-    SignedIn(session): SignedIn,
-    Form(form): Form,
-) -> Result<Page, Problem> {
-    let db = console.server.connect(&session.login, Lane::Long).await?;
+pub async fn verify(console: State<Arc<Console>>, user: SignedIn, Form(form): Form) -> Result<Page, Problem> {
+    let db = console.server.connect(&user.0.login, Pool::Long).await?;
     let verdict = async {
         let (from, to) = (form.number::<i64>("from")?, form.number::<i64>("to")?);
         db.row(&format!("SELECT * FROM {}.audit_verify($1, $2)", db.schema), &[&from, &to]).await
@@ -33,14 +26,12 @@ pub async fn verify(
 async fn page(db: &Db, values: Value) -> Result<Page, Problem> {
     let backends = "SELECT backend, enabled, delivered_seq, backlog, last_error,
         to_char(last_success, 'YYYY-MM-DD HH24:MI:SS') AS last_success FROM audit.status";
-    Ok(Page::new(
-        "health",
-        context! {
-            zone => db.zone,
-            backends => db.rows(backends, &[]).await?,
-            settings => db.rows("SELECT * FROM audit.read_settings()", &[]).await?,
-            kept => db.row("SELECT min(seq) AS first, max(seq) AS last FROM audit.sealed", &[]).await?,
-            ..values
-        },
-    ))
+    let values = context! {
+        zone => db.zone,
+        backends => db.rows(backends, &[]).await?,
+        settings => db.rows("SELECT * FROM audit.read_settings()", &[]).await?,
+        kept => db.row("SELECT min(seq) AS first, max(seq) AS last FROM audit.sealed", &[]).await?,
+        ..values
+    };
+    Ok(Page::new("health", values))
 }

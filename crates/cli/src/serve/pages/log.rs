@@ -1,12 +1,10 @@
-//! The log and a record's timeline: pages of entries, newest first, each page named by the seq beside it.
+//! The log and a record's timeline, newest first. A page's address is `before=SEQ` or `after=SEQ`, never an offset.
 
 use minijinja::{Value, context};
 
 use super::entry::{self, Detail};
 use super::filter::{Filter, HITS, NAMES};
-use crate::serve::database::Db;
-use crate::serve::fields::{Fields, link};
-use crate::serve::page::{Page, Problem};
+use crate::serve::{Db, Fields, Page, Problem, link};
 
 const PAGE_SIZE: usize = 50;
 
@@ -40,7 +38,7 @@ async fn page_of_entries(db: &Db, fields: &Fields, path: &str, detail: Detail) -
     let (before, after) = (fields.has("before"), fields.has("after"));
     let mut filter = Filter::read(db, fields).await?;
     filter.oldest_first = after;
-    // One more than fits tells whether there is a further page.
+    // An extra row shows whether there is a further page.
     filter.max_rows = Some(PAGE_SIZE as i64 + 1);
 
     let rows = db.client.query(&format!("SELECT hit FROM {HITS} ORDER BY place"), &filter.parameters()).await?;

@@ -6,8 +6,7 @@ use axum::Router;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{get, post};
 
-use super::Console;
-use super::page::Problem;
+use super::{Console, Problem};
 
 mod entry;
 mod export;
@@ -20,8 +19,8 @@ mod sign_in;
 pub fn router() -> Router<Arc<Console>> {
     Router::new()
         .route("/", get(log::list))
-        .route("/export.csv", get(export::csv))
-        .route("/export.jsonl", get(export::jsonl))
+        .route("/export.csv", get(|console, user, fields| export::download(&export::CSV, console, user, fields)))
+        .route("/export.jsonl", get(|console, user, fields| export::download(&export::JSONL, console, user, fields)))
         .route("/entry", get(entry::show))
         .route("/record", get(log::timeline))
         .route("/rules", get(rules::list).post(rules::switch))

@@ -4,10 +4,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use minijinja::{Value, context};
 
-use crate::serve::database::Db;
-use crate::serve::fields::{Fields, link};
-use crate::serve::page::{Page, Problem};
-use crate::serve::session::Form;
+use crate::serve::{Db, Fields, Form, Page, Problem, link};
 
 const ACTIONS: [&str; 10] =
     ["enroll", "pause", "unpause", "exit", "approve", "reject", "submit", "upload", "download", "preview"];
@@ -31,9 +28,8 @@ pub async fn save(db: Db, Form(form): Form) -> Result<Response, Problem> {
     // Saving replaces the whole rule, so an old form could unmask a column that it never showed.
     if current.get_attr("version").unwrap_or_default().as_str() != form.get("version") {
         let title = "The rule or its table has changed since you opened this form";
-        let problem =
-            Problem::new(StatusCode::CONFLICT, title, "Nothing was saved. This is the rule now: edit it again.");
-        return Ok(form_page(&db, current).with(problem).into_response());
+        let hint = "Nothing was saved. This is the rule now: edit it again.";
+        return Ok(form_page(&db, current).with(Problem::new(StatusCode::CONFLICT, title, hint)).into_response());
     }
     Ok(match replace(&db, table, &form).await {
         Ok(()) => done("save").into_response(),
@@ -55,11 +51,8 @@ pub async fn save(db: Db, Form(form): Form) -> Result<Response, Problem> {
 /// Enables, disables or removes a rule.
 pub async fn switch(db: Db, Form(form): Form) -> Result<Redirect, Problem> {
     let Some(verb @ ("enable" | "disable" | "remove")) = form.get("do") else {
-        return Err(Problem::new(
-            StatusCode::BAD_REQUEST,
-            "The form asks for nothing",
-            "Use a button on the rule's page.",
-        ));
+        let hint = "Use a button on the rule's page.";
+        return Err(Problem::new(StatusCode::BAD_REQUEST, "The form asks for nothing", hint));
     };
     let call = format!("SELECT {}.audit_{verb}_rule($1::oid::regclass)", db.schema);
     db.client.execute(&call, &[&table(&form)?]).await?;

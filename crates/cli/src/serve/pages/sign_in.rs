@@ -9,13 +9,9 @@ use axum::http::header::SET_COOKIE;
 use axum::response::{IntoResponse, Redirect, Response};
 use minijinja::context;
 
-use crate::serve::Console;
-use crate::serve::database::Login;
-use crate::serve::fields::Fields;
-use crate::serve::page::{Page, Problem};
-use crate::serve::session::{Form, SignedIn};
+use crate::serve::{Console, Fields, Form, Login, Page, Problem, SignedIn};
 
-/// The server would cut a longer name short, and so let one role in under many names.
+/// PostgreSQL truncates a longer name, which would let one role sign in under many names.
 const LONGEST_ROLE: usize = 63;
 
 pub async fn form(fields: Fields) -> Page {
