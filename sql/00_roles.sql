@@ -6,7 +6,7 @@ DECLARE
     role record;
 BEGIN
     IF pg_catalog.to_regnamespace('audit') IS NOT NULL AND (
-        -- A dump makes the schema before the extension, so an empty one of a superuser's is ours to use.
+        -- A dump creates the schema before the extension, so we accept an empty one that a superuser owns.
         SELECT NOT rolsuper OR EXISTS (
             SELECT FROM pg_catalog.pg_depend
             WHERE refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass AND refobjid = n.oid

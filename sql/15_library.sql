@@ -1,18 +1,18 @@
--- What the library gives to the SQL in this folder.
+-- The functions that the shared library implements.
 --
 -- A public function declared AS 'MODULE_PATHNAME', 'audit_manage' checks that its caller is an audit_manager, and
 -- passes its arguments to the function in this schema that has its name without "audit_". That one runs with the
 -- permit, as does the SQL that event triggers and the worker call. src/permit.rs says what it may do.
 --
--- What was compiled for a reader is used again with the permit, and a SET clause does not hold while a reader has a
--- function validated. So no text that a reader may run depends on a setting: a string with a backslash is an E string,
--- and a variable's type has its schema.
+-- A function that was compiled for a reader is later reused with the permit, and SET clauses do not apply when a reader
+-- has it validated. So SQL that a reader may run must parse the same under any settings: a string with a backslash is
+-- an E string, and a variable's type is schema-qualified.
 
 CREATE FUNCTION audit.capture() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'audit_capture';
 COMMENT ON FUNCTION audit.capture IS 'The function of the triggers audit_capture and audit_truncate.';
 
 CREATE FUNCTION audit.caller() RETURNS regrole STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_caller';
-COMMENT ON FUNCTION audit.caller IS 'The role for which a management function is running.';
+COMMENT ON FUNCTION audit.caller IS 'The role that called the running management function.';
 
 CREATE FUNCTION audit.begin_trail() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_begin_trail';
 COMMENT ON FUNCTION audit.begin_trail IS 'Begins the trail unless it has begun. Needs the permit.';
@@ -21,7 +21,7 @@ CREATE FUNCTION audit.emit(
     model text, method text = NULL, action text = NULL, table_id integer = NULL, res_id jsonb = NULL,
     old_values jsonb = NULL, new_values jsonb = NULL, extra_data jsonb = NULL
 ) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_emit';
-COMMENT ON FUNCTION audit.emit IS 'Writes an entry in the caller''s name. Needs the permit.';
+COMMENT ON FUNCTION audit.emit IS 'Writes an entry with the caller as its author. Needs the permit.';
 
 CREATE FUNCTION audit.invalidate(tbl regclass) RETURNS void STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'audit_invalidate';
 COMMENT ON FUNCTION audit.invalidate IS 'Makes every connection read the rule of a table and its partitions again.';
@@ -35,11 +35,11 @@ COMMENT ON FUNCTION audit.encode IS 'A value as an entry would hold it. No user-
 
 CREATE FUNCTION audit.key_of(tbl regclass, res_id anycompatible) RETURNS json STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_key_of';
-COMMENT ON FUNCTION audit.key_of IS 'An id, read as the table''s key, as an entry''s res_id would hold it.';
+COMMENT ON FUNCTION audit.key_of IS 'An id cast to the table''s key type, and encoded as an entry''s res_id.';
 
 CREATE FUNCTION audit.record_key(table_id integer, res_id json) RETURNS bigint IMMUTABLE STRICT PARALLEL SAFE
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_record_key';
-COMMENT ON FUNCTION audit.record_key IS 'The number under which a record is indexed, from res_id exactly as stored.';
+COMMENT ON FUNCTION audit.record_key IS 'The number that indexes a record, computed from res_id exactly as stored.';
 
 CREATE FUNCTION audit.digests(seq bigint, OUT key_digest bytea, OUT values_digest bytea) RETURNS SETOF record
     STABLE STRICT ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'audit_digests';
@@ -51,7 +51,7 @@ COMMENT ON FUNCTION audit.read_settings IS 'Each setting with secrets hidden, an
 
 CREATE FUNCTION audit.read_backends(OUT backend text, OUT enabled bool, OUT problem text)
     RETURNS SETOF record STABLE ROWS 4 LANGUAGE c AS 'MODULE_PATHNAME', 'audit_read_backends';
-COMMENT ON FUNCTION audit.read_backends IS 'Each backend''s switch, and what keeps it from working.';
+COMMENT ON FUNCTION audit.read_backends IS 'Whether each backend is on, and what keeps it from working.';
 
 CREATE FUNCTION audit.lines(from_seq bigint, to_seq bigint, max_rows integer = 1000, OUT seq bigint, OUT line bytea)
     RETURNS SETOF record STABLE STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'audit_lines';
@@ -74,7 +74,7 @@ CREATE FUNCTION audit_set(name text, value text) RETURNS void LANGUAGE c AS 'MOD
 COMMENT ON FUNCTION audit_set IS 'Changes a setting for this database.';
 
 CREATE FUNCTION audit_reset(name text) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_reset';
-COMMENT ON FUNCTION audit_reset IS 'Takes back what audit_set has set.';
+COMMENT ON FUNCTION audit_reset IS 'Removes a setting made with audit_set.';
 
 CREATE FUNCTION audit_replay(backend text, from_seq bigint) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_replay';

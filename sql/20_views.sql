@@ -1,4 +1,4 @@
--- What people read. ONLY keeps out the rows of any table that was made to inherit from ours.
+-- The views that users read. ONLY keeps out the rows of any table that was made to inherit from ours.
 
 CREATE VIEW audit.sealed AS
 SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id::jsonb, method, action, user_id,
@@ -21,7 +21,7 @@ FROM ONLY audit.pending,
     pg_catalog.unnest(pg_catalog.string_to_array(entries, E'\n')) WITH ORDINALITY lines (line, line_number),
     pg_catalog.string_to_array(line, E'\t') part;
 COMMENT ON VIEW audit.unsealed IS
-    'The rest of audit.log. It is sealed by each transaction''s greatest lsn, then by rank, lsn and line_number.';
+    'The unsealed part of audit.log. Sealed in order of each transaction''s greatest lsn, then rank, lsn, line_number.';
 
 CREATE VIEW audit.log AS
 SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id, method, action, user_id, user_login,
@@ -31,7 +31,7 @@ UNION ALL
 SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id, method, action, user_id, user_login,
     db_user, db_role, client_addr, application, context, old_values, new_values, extra_data, hash, old_res_id, withheld
 FROM audit.unsealed;
-COMMENT ON VIEW audit.log IS 'Every entry. Until one is sealed, seq and hash are NULL, and statement and tx_ts may change.';
+COMMENT ON VIEW audit.log IS 'Every entry. Until sealed, seq and hash are NULL, and statement and tx_ts may change.';
 
 CREATE VIEW audit.settings AS SELECT name, value, source FROM audit.read_settings();
 COMMENT ON VIEW audit.settings IS 'Each setting in force, and the layer that it comes from.';
@@ -59,4 +59,4 @@ SELECT b.backend, b.enabled,
         FROM ONLY audit.cursor WHERE backend = b.backend AND retired_at IS NOT NULL
     )), '') AS last_error
 FROM trail, audit.read_backends() b LEFT JOIN ONLY audit.cursor c ON c.backend = b.backend AND c.retired_at IS NULL;
-COMMENT ON VIEW audit.status IS 'How far each backend is, and why it is not further.';
+COMMENT ON VIEW audit.status IS 'How far each backend has delivered, its backlog and its last error.';

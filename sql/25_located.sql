@@ -1,7 +1,7 @@
 -- The stored rules as they apply here. In a copy of the database, a rule's table may have another OID, or be missing.
 
 CREATE FUNCTION audit.home() RETURNS text STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_home';
-COMMENT ON FUNCTION audit.home IS 'Differs in any copy of the database that may number its objects differently.';
+COMMENT ON FUNCTION audit.home IS 'An id of this database that changes in any copy whose OIDs may differ.';
 
 CREATE VIEW audit.located AS
 SELECT table_id, CASE WHEN shape ->> 'home' = (SELECT audit.home()) THEN tbl ELSE (
@@ -10,7 +10,7 @@ SELECT table_id, CASE WHEN shape ->> 'home' = (SELECT audit.home()) THEN tbl ELS
     ) END::regclass AS tbl,
     state, log_create, log_write, log_unlink, fields, exclude, mask, actions, post_to_chatter, model, shape, listed_as
 FROM ONLY audit.rule;
-COMMENT ON VIEW audit.located IS 'audit.rule with the table that each row stands for here, also before audit.rebase.';
+COMMENT ON VIEW audit.located IS 'audit.rule with tbl valid in this database, even in a copy before audit.rebase.';
 
 CREATE VIEW audit.last_rules AS
 SELECT table_id, tbl, state, log_create, log_write, log_unlink, fields, exclude, mask, listed_as FROM audit.located;

@@ -1,6 +1,6 @@
 -- Partition trees, read from the catalogs without a lock on any table.
 
--- pg_partition_tree would lock each partition, and so wait for another's DDL.
+-- pg_partition_tree would lock each partition, and so wait for another connection's DDL.
 CREATE FUNCTION audit.tree(tbl regclass) RETURNS SETOF regclass STABLE ROWS 3 LANGUAGE plpgsql AS $$
 DECLARE
     level pg_catalog.oid[] := ARRAY[tbl];
@@ -29,7 +29,7 @@ BEGIN
     END LOOP;
     RETURN line;
 END $$;
-COMMENT ON FUNCTION audit.lineage IS 'A table, the one that it is a partition of, and so on.';
+COMMENT ON FUNCTION audit.lineage IS 'A table and the partitioned tables above it, nearest first.';
 
 CREATE FUNCTION audit.warn_of_foreign(partitions oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE

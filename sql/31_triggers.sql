@@ -35,12 +35,12 @@ CREATE FUNCTION audit.faulty_triggers(tbl regclass) RETURNS jsonb LANGUAGE sql A
     FROM (SELECT ARRAY(SELECT audit.tree($1))::oid[] AS tree OFFSET 0) tree, audit.triggers(tree) t
     WHERE ours AND state <> 'always'
 $$;
-COMMENT ON FUNCTION audit.faulty_triggers IS 'Our triggers in a partition tree that do not always fire, parents first.';
+COMMENT ON FUNCTION audit.faulty_triggers IS 'Our triggers in a partition tree not enabled always, parents first.';
 
-CREATE FUNCTION audit.arm(tbl regclass, name text) RETURNS void LANGUAGE sql AS $$
+CREATE FUNCTION audit.put_capture_trigger(tbl regclass, name text) RETURNS void LANGUAGE sql AS $$
     SELECT audit.put_trigger(tbl, name, 'audit.capture', CASE name WHEN 'audit_capture' THEN 29 ELSE 32 END, 'A')
 $$;
-COMMENT ON FUNCTION audit.arm IS 'Creates or replaces one of our two triggers, enabled always.';
+COMMENT ON FUNCTION audit.put_capture_trigger IS 'Creates or replaces one of our two triggers, enabled always.';
 
 CREATE FUNCTION audit.repair_triggers(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -50,9 +50,9 @@ BEGIN
     PERFORM audit.drop_trigger(t.oid) FROM audit.tree(tbl) part JOIN pg_trigger t ON tgrelid = part
     WHERE tgname IN ('audit_capture', 'audit_truncate') AND tgconstraint <> 0 AND tgparentid = 0;
     IF faults @> '[{"trigger": "audit_capture"}]' THEN
-        PERFORM audit.arm(tbl, 'audit_capture');
+        PERFORM audit.put_capture_trigger(tbl, 'audit_capture');
     END IF;
-    PERFORM audit.arm((fault ->> 'table')::regclass, 'audit_truncate')
+    PERFORM audit.put_capture_trigger((fault ->> 'table')::regclass, 'audit_truncate')
     FROM jsonb_array_elements(faults) fault WHERE fault ->> 'trigger' = 'audit_truncate';
 END $$;
 COMMENT ON FUNCTION audit.repair_triggers IS 'Gives a table and its partitions our triggers, enabled always.';

@@ -9,7 +9,7 @@
 --   triggers              {"oid/name": state}, of the table and its partitions
 --   labels                {id: {type, label}}: the enum labels and composite fields that can appear in a value
 --   oids                  every object whose change can alter the shape
---   home                  where these numbers hold: a restore changes them
+--   home                  the audit.home() in which these OIDs and column numbers are valid: a restore changes them
 
 CREATE INDEX rule_oids ON audit.rule USING gin ((shape -> 'oids')) WITH (fastupdate = off);
 
@@ -33,7 +33,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.inner_types IS 'The user-defined types among these, and all that they are made of.';
 
--- Planning this costs more than running it, and the catalog's statistics are stale in the middle of a migration.
+-- The SET clauses fix the plan: planning costs more than running, and catalog statistics are stale during a migration.
 CREATE FUNCTION audit.shape_of(tbl regclass) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
 DECLARE
     tree oid[] := ARRAY(SELECT audit.tree(tbl));
@@ -105,7 +105,7 @@ BEGIN
             SELECT coalesce(n.value, o.value) ->> 'type' AS type, o.value -> 'label' AS old, n.value -> 'label' AS new
             FROM jsonb_each(was -> 'labels') o FULL JOIN jsonb_each(shape -> 'labels') n USING (key),
                 split_part(key, '/', 1) composite
-            -- A new label of an enum changes no value, and nor do the fields of a type that came or went with a column.
+            -- Skip what changes no value: a new enum label, and the fields of a type added or dropped with a column.
             WHERE o.value -> 'label' <> n.value -> 'label'
                 OR (o.value IS NULL OR n.value IS NULL) AND was -> 'oids' ? composite AND shape -> 'oids' ? composite
         )
@@ -119,9 +119,8 @@ BEGIN
             SELECT 3, number, jsonb_build_object('change', 'rename_column', 'from', old_name, 'to', name)
             FROM columns WHERE name <> old_name
             UNION ALL
-            SELECT 4, number, jsonb_build_object(
-                'change', 'retype_column', 'column', name, 'from', old_type, 'to', type
-            )
+            SELECT 4, number,
+                jsonb_build_object('change', 'retype_column', 'column', name, 'from', old_type, 'to', type)
             FROM columns WHERE retyped
             UNION ALL
             SELECT 5, number, jsonb_build_object('change', 'add_column', 'column', name, 'type', type)
@@ -153,7 +152,7 @@ BEGIN
             )
             FROM jsonb_each(was -> 'triggers') o FULL JOIN jsonb_each(shape -> 'triggers') n USING (key),
                 split_part(key, '/', 1) owner
-            -- A partition that came or went took its triggers along.
+            -- Skip the triggers of a partition that was itself added or removed.
             WHERE o.value IS DISTINCT FROM n.value AND (was -> 'partitions' ? owner) = (shape -> 'partitions' ? owner)
             UNION ALL
             SELECT 9, 0, jsonb_build_object('type', type) || CASE
@@ -163,7 +162,7 @@ BEGIN
             END
             FROM labels
             UNION ALL
-            -- A key is spelled with the labels of its types.
+            -- res_id contains the labels of the key's types, so changing one rewrites the key.
             SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb FROM labels
             WHERE type = ANY (ARRAY(
                 SELECT unnest(audit.inner_types(array_agg(split_part(type_id, '/', 1)::oid)))::regtype::text

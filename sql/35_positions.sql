@@ -1,5 +1,5 @@
--- Times and transactions as ranges of seq. No index holds either: tx_ts never falls as seq rises, and a transaction's
--- entries are adjacent, so a binary search on the primary key finds both. All runs with the caller's rights.
+-- Finds the range of seq for a time or a transaction. Neither is indexed: tx_ts never falls as seq rises, and a
+-- transaction's entries are adjacent, so a binary search on the primary key finds both. Runs with the caller's rights.
 
 CREATE FUNCTION audit.seq_from(since timestamptz) RETURNS bigint STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -18,7 +18,7 @@ BEGIN
     END LOOP;
     RETURN low;
 END $$;
-COMMENT ON FUNCTION audit.seq_from IS 'The seq that parts the entries with an earlier tx_ts from the rest, which it opens.';
+COMMENT ON FUNCTION audit.seq_from IS 'The first seq whose tx_ts is at or after a time, or else the last seq + 1.';
 
 CREATE FUNCTION audit.transaction_edge(member bigint, direction integer) RETURNS bigint STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -32,7 +32,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN NULL;
     END IF;
-    -- The step doubles until it overshoots and then halves, so the cost follows the transaction and not the log.
+    -- The step doubles until it overshoots and then halves, so the cost depends on the transaction's size only.
     WHILE step > 0 LOOP
         IF (SELECT txid = own.txid AND tx_ts = own.tx_ts FROM audit.sealed WHERE seq = edge + direction * step) THEN
             edge := edge + direction * step;
@@ -49,4 +49,4 @@ CREATE FUNCTION audit.transaction_of(seq bigint, OUT from_seq bigint, OUT to_seq
     LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     SELECT audit.transaction_edge(seq, -1), audit.transaction_edge(seq, 1)
 $$;
-COMMENT ON FUNCTION audit.transaction_of IS 'The range of seq that an entry''s transaction fills.';
+COMMENT ON FUNCTION audit.transaction_of IS 'The first and last seq of an entry''s transaction.';

@@ -42,15 +42,15 @@ RETURN CASE
     WHEN model = 'audit' THEN action
     ELSE method
 END;
-COMMENT ON FUNCTION audit.role_of IS 'What an entry is to its table: a method, an event, "rule" or "baseline".';
+COMMENT ON FUNCTION audit.role_of IS 'An entry''s role for its table: its method or event, "rule" or "baseline".';
 
 CREATE TYPE audit.change AS (
     place bigint, txid bigint, statement integer, tx_ts timestamptz, role text,
     res_id jsonb, old_res_id jsonb, old_values jsonb, new_values jsonb, extra_data jsonb, erased bool
 );
-COMMENT ON TYPE audit.change IS 'What replaying needs of an entry.';
+COMMENT ON TYPE audit.change IS 'The parts of an entry that a rebuild needs.';
 
--- A run has at most 1000 entries, so the one that holds `through` ends before `through` + 1000.
+-- A run has at most 1000 entries, so the run that contains `through` ends before `through` + 1000.
 CREATE FUNCTION audit.changes(table_id integer, after bigint, through bigint, roles text[])
     RETURNS SETOF audit.change STABLE LANGUAGE sql
 BEGIN ATOMIC
@@ -70,7 +70,7 @@ BEGIN ATOMIC
     WHERE through > (SELECT max(seq) FROM ONLY audit.head) AND q.table_id = changes.table_id
         AND place > changes.after AND place <= through AND audit.role_of(model, method, action) = ANY (roles);
 END;
-COMMENT ON FUNCTION audit.changes IS 'A table''s entries of some roles between two places, in no order.';
+COMMENT ON FUNCTION audit.changes IS 'A table''s entries with the given roles between two places, in no order.';
 
 CREATE FUNCTION audit.entries_of_kind(kind text) RETURNS SETOF audit.placed STABLE LANGUAGE sql
 BEGIN ATOMIC
@@ -95,14 +95,14 @@ BEGIN
         audit.seq_from(at + interval '1 microsecond') - 1
     );
 END $$;
-COMMENT ON FUNCTION audit.last_place IS 'Where the last transaction whose tx_ts is not after a time ends.';
+COMMENT ON FUNCTION audit.last_place IS 'The last place whose tx_ts is at or before a time.';
 
 CREATE VIEW audit.keeping AS
 SELECT coalesce((extra_data ->> 'through_seq')::bigint, place) AS since, kept::bool
 FROM pg_catalog.unnest('{config,purge}'::text[]) kind, audit.entries_of_kind(kind),
     pg_catalog.json_extract_path_text(CASE model WHEN 'audit' THEN extra_data END, 'kept_in_database') kept
 WHERE kept IS NOT NULL;
-COMMENT ON VIEW audit.keeping IS 'Whether backend_db was on after each of some places.';
+COMMENT ON VIEW audit.keeping IS 'Whether backend_db was on (kept) for the entries after each place (since).';
 
 CREATE FUNCTION audit.table_id_of(tbl regclass) RETURNS integer STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$

@@ -5,11 +5,11 @@ CREATE FUNCTION audit.rule_of(tbl regclass) RETURNS audit.rule_row LANGUAGE sql 
 $$;
 COMMENT ON FUNCTION audit.rule_of IS 'A table''s row of audit.rule, in any state, or NULL.';
 
-CREATE FUNCTION audit.hold_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE sql AS $$
+CREATE FUNCTION audit.rule_for_update(tbl regclass) RETURNS audit.rule_row LANGUAGE sql AS $$
     SELECT FROM ONLY audit.rule r WHERE r.tbl = $1 FOR UPDATE;
     SELECT audit.rule_of($1)
 $$;
-COMMENT ON FUNCTION audit.hold_rule IS 'Like rule_of, and locks the row: DDL on two partitions shares no other lock.';
+COMMENT ON FUNCTION audit.rule_for_update IS 'rule_of with a row lock: DDL on two partitions shares no other lock.';
 
 CREATE FUNCTION audit.ruled_relatives(tbl regclass) RETURNS regclass[] LANGUAGE sql AS $$
     SELECT ARRAY(
@@ -39,7 +39,7 @@ BEGIN
     END IF;
     RETURN rule;
 END $$;
-COMMENT ON FUNCTION audit.reshaped IS 'A rule after its table has taken another shape, or none.';
+COMMENT ON FUNCTION audit.reshaped IS 'A rule updated for its table''s new shape. A NULL shape removes the rule.';
 
 CREATE FUNCTION audit.store_rule(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -54,7 +54,7 @@ BEGIN
     INSERT INTO audit.rule_options SELECT rule.table_id, later WHERE later <> '{}';
     PERFORM audit.invalidate(rule.tbl);
 END $$;
-COMMENT ON FUNCTION audit.store_rule IS 'Writes a rule, and no entry.';
+COMMENT ON FUNCTION audit.store_rule IS 'Stores a rule, without writing an entry.';
 
 CREATE FUNCTION audit.rule_values(rule audit.rule_row) RETURNS jsonb STABLE LANGUAGE sql AS $$
     SELECT rule.options || jsonb_build_object('model', rule.model, 'enabled', rule.state = 'enabled')
@@ -62,14 +62,25 @@ CREATE FUNCTION audit.rule_values(rule audit.rule_row) RETURNS jsonb STABLE LANG
 $$;
 COMMENT ON FUNCTION audit.rule_values IS 'A rule as its entries show it, or NULL if it is removed.';
 
--- A running statement keeps the triggers that it began with, and all its entries come before the rule's.
+CREATE FUNCTION audit.emit_rule(table_id integer, old_values jsonb, new_values jsonb, extra_data jsonb = NULL)
+    RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM audit.begin_trail();
+    PERFORM audit.emit(
+        'audit.rule', CASE WHEN old_values IS NULL THEN 'create' WHEN new_values IS NULL THEN 'unlink' ELSE 'write' END,
+        table_id => table_id, old_values => old_values, new_values => new_values, extra_data => extra_data
+    );
+END $$;
+COMMENT ON FUNCTION audit.emit_rule IS 'Writes the entry for a change of a rule. NULL values mean no rule.';
+
+-- A rule cannot change mid-statement: the statement keeps its old triggers, and its entries all precede the rule's.
 CREATE FUNCTION audit.refuse_within_write(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     IF EXISTS (
         SELECT FROM (
             SELECT audit.tree(tbl)
             UNION ALL
-            -- To open a table above it that we have not locked yet could be a deadlock.
+            -- Check only the ancestors that we have already locked: opening any other could deadlock.
             SELECT relid FROM unnest(audit.lineage(tbl)) relid
             WHERE CASE WHEN relid <> tbl THEN relid IN (SELECT relation FROM pg_locks WHERE pid = pg_backend_pid()) END
             OFFSET 0
@@ -81,7 +92,7 @@ BEGIN
             HINT = 'Change the rule in a statement of its own.';
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.refuse_within_write IS 'Refuses to go on inside a statement that writes a table''s rows.';
+COMMENT ON FUNCTION audit.refuse_within_write IS 'Raises an error inside a statement that writes a table''s rows.';
 
 CREATE FUNCTION audit.put_rule(rule audit.rule_row) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
@@ -89,7 +100,7 @@ DECLARE
     new_values jsonb := audit.rule_values(rule);
 BEGIN
     PERFORM audit.begin_trail();
-    -- setval can turn the sequence back, which must not hand one table another's rule.
+    -- Skip ids in use: setval can turn the sequence back, and this rule must not overwrite another table's.
     WHILE rule.table_id IS NULL LOOP
         rule.table_id := (
             SELECT id FROM nextval('audit.table_id') id
@@ -108,21 +119,11 @@ BEGIN
 
     IF new_values IS DISTINCT FROM old_values THEN
         PERFORM audit.refuse_within_write(rule.tbl);
-        PERFORM audit.emit(
-            'audit.rule',
-            CASE WHEN old_values IS NULL THEN 'create' WHEN new_values IS NULL THEN 'unlink' ELSE 'write' END,
-            table_id => rule.table_id, old_values => old_values, new_values => new_values,
-            extra_data => jsonb_build_object(
-                'columns', to_jsonb(ARRAY(
-                    SELECT jsonb_build_object('name', c -> 'name', 'type', c -> 'type')
-                    FROM jsonb_array_elements(rule.shape -> 'columns') c
-                )),
-                'key', rule.shape -> 'key',
-                'empty', audit.is_empty(rule.tbl)
-            )
-        );
+        PERFORM audit.emit_rule(rule.table_id, old_values, new_values, jsonb_build_object(
+            'columns', ARRAY(SELECT c FROM jsonb_to_recordset(rule.shape -> 'columns') c (name text, type text)),
+            'key', rule.shape -> 'key', 'empty', audit.is_empty(rule.tbl)
+        ));
     END IF;
     RETURN rule.table_id;
 END $$;
-COMMENT ON FUNCTION audit.put_rule IS
-    'Puts the rule of a locked table in force, and records that. Returns its table_id.';
+COMMENT ON FUNCTION audit.put_rule IS 'Puts a locked table''s rule in force, and records that. Returns its table_id.';

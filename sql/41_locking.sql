@@ -2,14 +2,12 @@
 
 CREATE FUNCTION audit.inspect(tbl regclass, repair bool = true) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    rule audit.rule_row := audit.hold_rule(tbl);
+    rule audit.rule_row := audit.rule_for_update(tbl);
     shape jsonb := audit.shape_of(tbl);
     faults jsonb := audit.faulty_triggers(tbl);
     changes jsonb;
 BEGIN
-    IF rule.state IS NULL OR rule.state = 'removed' THEN
-        RETURN;
-    ELSIF rule.shape = shape AND faults = '[]' THEN
+    IF rule.state IS NULL OR rule.state = 'removed' OR (rule.shape = shape AND faults = '[]') THEN
         RETURN;
     END IF;
     changes := audit.shape_changes(rule.shape, shape);
@@ -19,14 +17,14 @@ BEGIN
     END IF;
     rule := audit.reshaped(rule, shape);
     PERFORM audit.store_rule(rule);
-    -- A fault that the shape already shows has had its entry, and gets another only with its repair.
+    -- A fault that is in the stored shape has been recorded already. It is recorded again only when it is repaired.
     IF changes <> '[]' OR repair AND faults <> '[]' THEN
         PERFORM audit.emit('audit', action => 'tamper', table_id => rule.table_id, extra_data => jsonb_build_object(
             'table', rule.model, 'changes', changes, 'triggers', faults, 'repaired', repair
         ));
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.inspect IS 'Writes a tamper entry if a table is not as its rule left it, and repairs it.';
+COMMENT ON FUNCTION audit.inspect IS 'Writes a tamper entry if a table differs from its stored shape, and repairs it.';
 
 CREATE FUNCTION audit.lock_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE plpgsql AS $$
 DECLARE
@@ -35,7 +33,7 @@ BEGIN
     PERFORM audit.lock_tree(tbl);
     rule := audit.rule_of(tbl);
     IF rule.state <> 'removed' THEN
-        -- Else changing a rule would cover up what was done to its table.
+        -- Record any tampering first, because changing the rule stores a new shape and would hide it.
         PERFORM audit.inspect(tbl);
         RETURN audit.rule_of(tbl);
     END IF;
@@ -58,7 +56,7 @@ CREATE FUNCTION audit.obstacle(tbl regclass) RETURNS text STABLE LANGUAGE sql AS
     END
     FROM (SELECT) one LEFT JOIN pg_class c ON c.oid = tbl
 $$;
-COMMENT ON FUNCTION audit.obstacle IS 'Why a relation can have no rule, or NULL.';
+COMMENT ON FUNCTION audit.obstacle IS 'Why a relation cannot have a rule, or NULL.';
 
 CREATE FUNCTION audit.hides_rows(tbl regclass, reader regrole) RETURNS bool STABLE LANGUAGE sql AS $$
     SELECT relrowsecurity AND NOT (rolsuper OR rolbypassrls)

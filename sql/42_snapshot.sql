@@ -17,7 +17,7 @@ BEGIN
             MESSAGE = format('the rule of table "%s" is %s', tbl, rule.state),
             HINT = 'Call audit_enable_rule or audit_add_rule first.';
     END IF;
-    -- The rows that a running statement is yet to write would come before the baseline, and not be in it.
+    -- Rows that a running statement has yet to write would precede the snapshot in the trail, but be missing from it.
     IF EXISTS (
         SELECT FROM audit.tree(tbl) part WHERE audit.is_being_written(part) OR audit.has_pending_triggers(part)
     ) THEN
@@ -25,12 +25,12 @@ BEGIN
             MESSAGE = format('cannot take a snapshot of table "%s" while a change to it is under way', tbl),
             HINT = 'Call audit_snapshot in a statement of its own, after any deferred triggers have fired.';
     END IF;
-    -- This entry is the baseline of a table with no rows too, and a purge that takes any of the rows takes it first.
+    -- This entry marks the baseline, even of an empty table. It comes first, so a partly purged snapshot has no mark.
     PERFORM audit.emit('audit.rule', action => 'snapshot', table_id => rule.table_id,
         extra_data => jsonb_build_object('model', rule.model));
     RETURN audit.snapshot_rows(tbl);
 END $$;
-COMMENT ON FUNCTION audit.snapshot IS 'The work of audit_snapshot.';
+COMMENT ON FUNCTION audit.snapshot IS 'The body of audit_snapshot.';
 
 CREATE FUNCTION audit_snapshot(tbl regclass) RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
 COMMENT ON FUNCTION audit_snapshot IS 'Records each present row of a table, as a baseline. Returns how many.';

@@ -5,8 +5,7 @@ COMMENT ON FUNCTION audit.mandatory_items IS 'The items of mandatory_models.';
 
 CREATE FUNCTION audit.item_names(item text) RETURNS TABLE (schema text, name text, model text) IMMUTABLE STRICT ROWS 1
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_item_names';
-COMMENT ON FUNCTION audit.item_names IS
-    'Each reading of an item: as a schema and a name if it has two parts, and as the table name of an Odoo model.';
+COMMENT ON FUNCTION audit.item_names IS 'What an item may name: a schema and a table, or an Odoo model''s table.';
 
 CREATE FUNCTION audit.listed(items text[], schemas text[], names text[]) RETURNS TABLE (place bigint, item text)
 STABLE LANGUAGE sql AS $$
@@ -25,19 +24,21 @@ STABLE LANGUAGE sql AS $$
     JOIN wanted w ON w.schema = t.schema::name AND w.name IN (t.name::name, '*') OR model = t.name::name
     GROUP BY place
 $$;
-COMMENT ON FUNCTION audit.listed IS 'The places of the tables that items name, each with one such item.';
+COMMENT ON FUNCTION audit.listed IS 'The array position of each table that the items name, with one item that does.';
 
 CREATE FUNCTION audit.may_name(item text, tables oid[]) RETURNS bool STABLE LANGUAGE sql AS $$
     SELECT EXISTS (
         SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, audit.item_names(item) i
-        WHERE c.oid = ANY (tables) AND (i.schema::name = nspname AND i.name::name IN (relname, '*') OR model::name = relname)
+        WHERE c.oid = ANY (tables)
+            AND (i.schema::name = nspname AND i.name::name IN (relname, '*') OR model::name = relname)
     )
 $$;
-COMMENT ON FUNCTION audit.may_name IS 'Whether an item could stand for one of these tables, whatever others there are.';
+COMMENT ON FUNCTION audit.may_name IS 'Whether an item could name one of these tables, ignoring all other tables.';
 
 CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) STABLE LANGUAGE sql AS $$
     WITH candidates AS MATERIALIZED (
-        SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
+        SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas,
+            array_agg(relname::text) AS names
         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE relkind IN ('r', 'p') AND audit.obstacle(c.oid) IS NULL
     )
@@ -66,19 +67,19 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.note_unmatched IS 'Tells the caller which items of mandatory_models name no table.';
 
-CREATE FUNCTION audit.mandate(rule audit.rule_row) RETURNS text LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.mandatory_item_of(rule audit.rule_row) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     items text[] := audit.mandatory_items();
 BEGIN
     IF items = '{}' THEN
         RETURN NULL;
-    -- Else making a table res.partner would release res_partner.
+    -- Keep the earlier match. Otherwise creating a table res.partner would end the mandatory rule of res_partner.
     ELSIF rule.listed_as = ANY (items) THEN
         RETURN rule.listed_as;
     END IF;
     RETURN (SELECT item FROM audit.listed(items, ARRAY[rule.shape ->> 'schema'], ARRAY[rule.shape ->> 'name']));
 END $$ SET plan_cache_mode = force_generic_plan;
-COMMENT ON FUNCTION audit.mandate IS 'The item of mandatory_models that holds a rule now, or NULL.';
+COMMENT ON FUNCTION audit.mandatory_item_of IS 'The item of mandatory_models that applies to a rule now, or NULL.';
 
 CREATE FUNCTION audit.refuse_for_mandate(attempt text, model text, item text) RETURNS void LANGUAGE sql AS $$
     SELECT audit.refuse(
@@ -94,20 +95,20 @@ CREATE FUNCTION audit.refuse_for_mandate(attempt text, model text, item text) RE
 $$;
 COMMENT ON FUNCTION audit.refuse_for_mandate IS 'Refuses an attempt on a mandatory table.';
 
-CREATE FUNCTION audit.in_full(rule audit.rule_row) RETURNS audit.rule_row IMMUTABLE LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.widened(rule audit.rule_row) RETURNS audit.rule_row IMMUTABLE LANGUAGE plpgsql AS $$
 BEGIN
     rule.state := 'enabled';
     rule.options := audit.widest_options(rule.options);
     RETURN rule;
 END $$;
-COMMENT ON FUNCTION audit.in_full IS 'A rule widened to record everything. Its mask stays, so that no secret gets out.';
+COMMENT ON FUNCTION audit.widened IS 'A rule widened to record everything. Its mask stays, so that no secret gets out.';
 
 CREATE FUNCTION audit.refuse_weakening(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    item text := audit.mandate(rule);
+    item text := audit.mandatory_item_of(rule);
     mask text[] := audit.mask_of(audit.rule_of(rule.tbl));
 BEGIN
-    IF item IS NOT NULL AND (rule IS DISTINCT FROM audit.in_full(rule) OR NOT audit.mask_of(rule) <@ mask) THEN
+    IF item IS NOT NULL AND (rule IS DISTINCT FROM audit.widened(rule) OR NOT audit.mask_of(rule) <@ mask) THEN
         PERFORM audit.refuse_for_mandate(
             CASE rule.state WHEN 'removed' THEN 'remove' WHEN 'disabled' THEN 'disable' ELSE 'weaken' END
                 || ' the rule of',
@@ -117,13 +118,13 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.refuse_weakening IS 'Refuses a rule that records less than a mandatory table must.';
 
-CREATE FUNCTION audit.unadopted(tables oid[]) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.missing_rules(tables oid[]) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
 DECLARE
     items text[] := audit.mandatory_items();
 BEGIN
     IF items = '{}' OR EXISTS (SELECT FROM ONLY audit.awaited) AND NOT EXISTS (SELECT FROM ONLY audit.trail) THEN
         RETURN '[]';
-    -- A renamed schema renames all that is in it.
+    -- Renaming a schema renames every table in it, so check all tables.
     ELSIF tables IS NULL OR EXISTS (SELECT FROM pg_namespace WHERE oid = ANY (tables)) THEN
         tables := ARRAY(SELECT oid FROM pg_class WHERE relkind IN ('r', 'p'));
     END IF;
@@ -136,12 +137,12 @@ BEGIN
         ) candidates, audit.listed(items, schemas COLLATE "default", names COLLATE "default"),
             audit.lineage(oids[place]) line
         WHERE audit.obstacle(oids[place]) IS NULL AND NOT EXISTS (
-            SELECT FROM audit.rule_row r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.in_full(r)
+            SELECT FROM audit.rule_row r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.widened(r)
         )
         ORDER BY cardinality(line), oids[place]
     ));
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off;
-COMMENT ON FUNCTION audit.unadopted IS 'Those of these tables, or of all, that are listed and lack a mandatory rule.';
+COMMENT ON FUNCTION audit.missing_rules IS 'The listed tables among these (NULL: all) that lack a mandatory rule.';
 
 -- The server drops all that depends on a temporary object when its connection ends, and nothing can refuse that.
 CREATE FUNCTION audit.temporary_ties() RETURNS TABLE (relation oid, is_recent bool) STABLE LANGUAGE plpgsql AS $$
@@ -155,7 +156,7 @@ BEGIN
             SELECT classid, objid, objsubid, xmin FROM pg_depend
             WHERE (refclassid, refobjid) = (class, object) AND part IN (0, refobjsubid)
             UNION ALL
-            -- An inner part, such as a column's expression or a partition key, takes the whole along.
+            -- Dropping an internal part, such as a column's expression or a partition key, drops its owner too.
             SELECT refclassid, refobjid, refobjsubid, xmin FROM pg_depend
             WHERE (classid, objid, deptype) = (class, object, 'i') AND part IN (0, objsubid)
         ) next (class, object, part, xmin)
@@ -171,12 +172,12 @@ BEGIN
     GROUP BY loser;
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off;
 COMMENT ON FUNCTION audit.temporary_ties IS
-    'The relations that would lose a column, their key or our trigger, and whether only since this transaction began.';
+    'Relations whose column, key or audit trigger depends on a temporary object. is_recent: since this transaction.';
 
 CREATE FUNCTION audit.adopt(tbl regclass, item text, mask text[] = NULL) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     relatives regclass[] := audit.ruled_relatives(tbl);
-    -- A partition is recorded under the rule above it, so that is the one to hold.
+    -- A partition is recorded under its ancestor's rule, so that rule becomes the mandatory one.
     above regclass := (SELECT relid FROM unnest(audit.lineage(tbl)) relid WHERE relid = ANY (relatives) LIMIT 1);
     rule audit.rule_row := audit.lock_rule(coalesce(above, tbl));
     below audit.rule_row;
@@ -191,8 +192,8 @@ BEGIN
         below.state := 'removed';
         PERFORM audit.put_rule(below);
     END LOOP;
-    rule.listed_as := coalesce(audit.mandate(rule), item);
-    PERFORM audit.put_rule(audit.in_full(rule));
+    rule.listed_as := coalesce(audit.mandatory_item_of(rule), item);
+    PERFORM audit.put_rule(audit.widened(rule));
     IF EXISTS (SELECT FROM audit.temporary_ties() WHERE rule.shape -> 'oids' ? relation::text) THEN
         RAISE WARNING USING
             MESSAGE = format('mandatory table "%s" depends on a temporary object', rule.model),
@@ -206,7 +207,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
     listed record;
 BEGIN
-    FOR listed IN SELECT * FROM jsonb_to_recordset(audit.unadopted(tables)) u (tbl oid, item text) LOOP
+    FOR listed IN SELECT * FROM jsonb_to_recordset(audit.missing_rules(tables)) u (tbl oid, item text) LOOP
         PERFORM audit.adopt(listed.tbl, listed.item, mask);
         IF born_with_rows AND NOT audit.is_empty(listed.tbl) THEN
             PERFORM audit.snapshot(listed.tbl);
@@ -216,8 +217,7 @@ BEGIN
         PERFORM audit.release_unlisted();
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.apply_mandatory IS
-    'Brings the rules of these tables, or of all, in line with mandatory_models.';
+COMMENT ON FUNCTION audit.apply_mandatory IS 'Makes the rules of these tables (NULL: all) match mandatory_models.';
 
 CREATE FUNCTION audit.release_unlisted() RETURNS void LANGUAGE sql AS $$
     UPDATE ONLY audit.rule SET listed_as = NULL

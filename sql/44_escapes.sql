@@ -2,7 +2,7 @@
 
 CREATE FUNCTION audit.refuse_escape(was audit.rule_row, shape jsonb, silenced bool) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    item text := audit.mandate(was);
+    item text := audit.mandatory_item_of(was);
     attempt text := CASE
         WHEN shape IS NULL THEN 'drop'
         WHEN shape -> 'schema' <> was.shape -> 'schema' THEN 'move'
@@ -17,7 +17,7 @@ BEGIN
         PERFORM audit.refuse_for_mandate(attempt, was.model, item);
     END IF;
 
-    -- Partitions may come and go, apart from one that is listed by its own name.
+    -- A partition may be dropped or renamed, unless mandatory_models lists it by its own name.
     FOR part IN
         SELECT value AS model, listed.item, audit.shape_of(key::oid) ->> 'model' AS new_model
         FROM (
@@ -40,8 +40,9 @@ COMMENT ON FUNCTION audit.refuse_escape IS 'Refuses a change that would take a m
 CREATE FUNCTION audit.refuse_temporary_ties(touched oid[]) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM audit.refuse_for_mandate('tie a temporary object to', r.model, item)
-    FROM audit.temporary_ties() JOIN audit.rule_row r ON shape -> 'oids' ? relation::text, audit.mandate(r) item
-    -- A tie from before the table was listed must not hold up other commands.
+    FROM audit.temporary_ties() JOIN audit.rule_row r ON shape -> 'oids' ? relation::text,
+        audit.mandatory_item_of(r) item
+    -- A dependency from before the table was listed must not block unrelated commands.
     WHERE (is_recent OR relation = ANY (touched)) AND state <> 'removed' AND item IS NOT NULL;
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off;
 COMMENT ON FUNCTION audit.refuse_temporary_ties IS

@@ -1,4 +1,4 @@
--- A table with a rule of its own that becomes a partition of another. A row has one entry, so one rule must give way.
+-- Attaching a table that has its own rule as a partition. A change gets only one entry, so that rule is suspended.
 
 CREATE FUNCTION audit.prepare_attach(parent regclass, child regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -7,7 +7,7 @@ DECLARE
     mask text[];
     items text[];
 BEGIN
-    -- The server has not checked the command yet. Where it will refuse, we lock nothing.
+    -- The server has not checked the command yet. If it is going to refuse it, take no locks.
     IF above IS NULL OR child = above OR NOT (
         SELECT bool_and(pg_has_role(audit.caller(), relowner, 'USAGE')) AND bool_or(oid = child AND NOT relispartition)
         FROM pg_class WHERE oid IN (parent, child)
@@ -26,18 +26,17 @@ BEGIN
     PERFORM audit.drop_triggers(child);
     PERFORM audit.adopt(above, item) FROM unnest(items) item WHERE item IS NOT NULL;
 END $$;
-COMMENT ON FUNCTION audit.prepare_attach IS
-    'Makes way for the rule of the table that another is about to be attached to.';
+COMMENT ON FUNCTION audit.prepare_attach IS 'Before ATTACH PARTITION, suspends the child''s rules for the parent''s.';
 
 CREATE FUNCTION audit.suspend_rule(tbl regclass, parent regclass, all_masks text[]) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     below audit.rule_row := audit.lock_rule(tbl);
     above audit.rule_row := audit.rule_of(parent);
-    item text := audit.mandate(below);
+    item text := audit.mandatory_item_of(below);
     unlike CONSTANT text[] := '{model,mask}';
-    is_held bool := audit.mandate(above) IS NOT NULL;
+    is_held bool := audit.mandatory_item_of(above) IS NOT NULL;
 BEGIN
-    -- Where a whole schema is mandatory, each new partition has a rule with no mask before it can be attached.
+    -- Exempt schema.* items: under one, each new partition gets a rule with no mask before it can be attached.
     IF item IS NOT NULL AND NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ audit.mask_of(below) THEN
         PERFORM audit.refuse_for_mandate('weaken the rule of', below.model, item);
     END IF;
@@ -56,7 +55,7 @@ BEGIN
         RAISE NOTICE 'the rule of table "%" now masks what that of table "%" did', parent, tbl;
     END IF;
 
-    -- A mandatory table loses nothing, since the rule above it is widened.
+    -- A mandatory table needs no warning, since the parent's rule is widened to record everything.
     IF item IS NULL AND audit.rule_values(below) - unlike <> audit.rule_values(above) - unlike THEN
         RAISE WARNING USING
             MESSAGE = format('table "%s" now falls under the rule of table "%s", which differs', tbl, parent),
@@ -69,7 +68,7 @@ BEGIN
     RETURN CASE WHEN NOT is_held THEN item END;
 END $$;
 COMMENT ON FUNCTION audit.suspend_rule IS
-    'Ends a table''s rule and passes its mask up. Returns the item of mandatory_models that must now hold the parent.';
+    'Suspends a rule and adds its mask to the parent''s. Returns the mandatory_models item that the parent takes over.';
 
 CREATE FUNCTION audit.resume_rules(tables oid[], mask text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -83,7 +82,7 @@ BEGIN
         CONTINUE WHEN audit.ruled_relatives(suspended.tbl) <> '{}';
         rule := audit.lock_rule(suspended.tbl);
         rule.state := suspended.state;
-        -- Its rows have been masked meanwhile, and an unlink would show them.
+        -- Keep the parent's mask too. Otherwise an unlink entry would show the values that it masked.
         rule := audit.with_mask(rule, audit.mask_of(rule) || ARRAY(
             SELECT name FROM audit.shape_columns(rule.shape)
             WHERE name = ANY (mask) AND name <> ALL (audit.mask_of(rule)) AND NOT rule.shape -> 'key' ? name
@@ -91,4 +90,4 @@ BEGIN
         PERFORM audit.put_rule(rule);
     END LOOP;
 END $$;
-COMMENT ON FUNCTION audit.resume_rules IS 'Gives tables that no rule above covers any longer their own again.';
+COMMENT ON FUNCTION audit.resume_rules IS 'Resumes the suspended rules of tables that no other rule covers now.';

@@ -12,13 +12,13 @@ CREATE FUNCTION audit_alter_rule(tbl regclass, option text, value anycompatible)
 COMMENT ON FUNCTION audit_alter_rule IS 'Changes one option of a table''s rule, and keeps the rest. NULL resets it.';
 
 CREATE FUNCTION audit_remove_rule(tbl regclass) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
-COMMENT ON FUNCTION audit_remove_rule IS 'Takes a table''s rule and triggers away. Its history stays.';
+COMMENT ON FUNCTION audit_remove_rule IS 'Removes a table''s rule and triggers. Its history stays.';
 
 CREATE FUNCTION audit_disable_rule(tbl regclass) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
 COMMENT ON FUNCTION audit_disable_rule IS 'Stops recording a table''s rows and actions, and keeps its rule.';
 
 CREATE FUNCTION audit_enable_rule(tbl regclass) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
-COMMENT ON FUNCTION audit_enable_rule IS 'Takes back audit_disable_rule.';
+COMMENT ON FUNCTION audit_enable_rule IS 'Resumes recording after audit_disable_rule.';
 
 CREATE FUNCTION audit.add_rule(
     tbl regclass, log_create bool, log_write bool, log_unlink bool, fields text[], exclude text[], mask text[],
@@ -167,4 +167,4 @@ BEGIN
     PERFORM audit.put_rule(rule);
     PERFORM audit.resume_rules(ARRAY(SELECT audit.tree(tbl)), audit.mask_of(rule)) WHERE state = 'removed';
 END $$;
-COMMENT ON FUNCTION audit.switch_rule IS 'Gives a rule another state.';
+COMMENT ON FUNCTION audit.switch_rule IS 'Enables, disables or removes a rule.';

@@ -8,7 +8,7 @@ COMMENT ON TYPE audit.command IS 'What a DDL command did. src/guard/command.rs d
 
 CREATE FUNCTION audit.follow_ddl(command audit.command) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    -- Removed rules go first, since following another may bring one back, for a partition that was detached.
+    -- Removed rules go first, because following a parent's rule may resume that of a detached partition.
     PERFORM audit.follow_table(tbl, command) FROM unnest(ARRAY(
         SELECT tbl FROM ONLY audit.rule WHERE shape -> 'oids' ?| command.touched::text[]
         ORDER BY state <> 'removed', table_id
@@ -26,13 +26,13 @@ DECLARE
     was audit.rule_row := audit.rule_of(tbl);
     shape jsonb := audit.shape_of(tbl);
     tree oid[] := tbl::oid || ARRAY(SELECT jsonb_object_keys(shape -> 'partitions')::oid);
-    -- These get an entry even if the shape is as it was.
+    -- A table that the command named, recomputed or silenced gets an entry even if its shape is unchanged.
     concerned bool := tree && (command.target || command.recomputed || command.silenced);
     rule audit.rule_row;
     changes jsonb;
 BEGIN
     IF was.shape IS DISTINCT FROM shape THEN
-        was := audit.hold_rule(tbl);
+        was := audit.rule_for_update(tbl);
         shape := audit.shape_of(tbl);
     ELSIF NOT concerned THEN
         RETURN;
@@ -41,7 +41,7 @@ BEGIN
         RETURN;
     ELSIF was.state = 'removed' THEN
         PERFORM audit.store_rule(audit.reshaped(was, shape));
-        -- Its history stays, and must not be read by a key that has taken another meaning.
+        -- Record key changes even without a rule: the history stays, and an old key may now name another record.
         changes := jsonb_path_query_array(
             audit.shape_changes(was.shape, shape), '$[*] ? (@.change == "key" || @.change == "rewrite_key")'
         ) || audit.respelled_key(tbl, was.shape, shape, command);
@@ -82,7 +82,7 @@ BEGIN
         END
         FROM jsonb_array_elements(audit.shape_changes(was.shape, shape)) change
     )) || audit.respelled_key(tbl, was.shape, shape, command);
-    -- A concurrent detach has had its entry when it began. It needs another if the table was written since.
+    -- A concurrent detach got an entry when it began. It needs another only if the table was written since.
     IF command.detached_after IS NOT NULL AND NOT changes @? '$[*] ? (@.change != "detach_partition")' THEN
         PERFORM FROM audit.changes(
             rule.table_id, command.detached_after, audit.last_place(), '{create,write,unlink,truncate,baseline}'
@@ -92,13 +92,11 @@ BEGIN
         END IF;
     END IF;
     IF concerned OR changes <> '[]' THEN
-        PERFORM audit.emit(rule.model, 'ddl', table_id => rule.table_id, extra_data => (
-            SELECT jsonb_object_agg(key, value) FROM jsonb_each(jsonb_build_object(
-                'command', command.tag, 'changes', changes,
-                'break', CASE WHEN shape IS NOT NULL THEN audit.break_reason(command, tree, changes) END
-            ))
-            WHERE value <> 'null'
-        ));
+        PERFORM audit.emit(rule.model, 'ddl', table_id => rule.table_id,
+            extra_data => jsonb_build_object('command', command.tag, 'changes', changes) || CASE
+                WHEN shape IS NULL THEN '{}'
+                ELSE jsonb_strip_nulls(jsonb_build_object('break', audit.break_reason(command, tree, changes)))
+            END);
     END IF;
 END $$;
 COMMENT ON FUNCTION audit.follow_table IS 'Brings one rule in line with its table, and writes the ddl entry.';
@@ -113,7 +111,7 @@ BEGIN
     IF detached <> '{}' THEN
         PERFORM audit.drop_triggers(part) FROM unnest(detached) part;
         PERFORM audit.resume_rules(detached, audit.mask_of(was));
-        -- One that is mandatory by itself keeps its secrets.
+        -- A detached partition that is mandatory itself keeps the parent's mask.
         PERFORM audit.apply_mandatory(detached, mask => audit.mask_of(was));
     END IF;
 
@@ -131,15 +129,14 @@ BEGIN
     LOOP
         -- The server copies audit_capture down from the top, so it can only be set there.
         IF fault.name = 'audit_truncate' THEN
-            PERFORM audit.arm(fault.part, fault.name);
+            PERFORM audit.put_capture_trigger(fault.part, fault.name);
         ELSIF audit.faulty_triggers(was.tbl) @> '[{"trigger": "audit_capture", "state": "enabled"}]' THEN
-            PERFORM audit.arm(was.tbl, fault.name);
+            PERFORM audit.put_capture_trigger(was.tbl, fault.name);
         END IF;
     END LOOP;
     RETURN CASE WHEN FOUND THEN audit.shape_of(was.tbl) ELSE shape END;
 END $$;
-COMMENT ON FUNCTION audit.follow_partitions IS
-    'Gives our triggers to tables that join a tree, and takes them from others.';
+COMMENT ON FUNCTION audit.follow_partitions IS 'Adds our triggers to new partitions, and drops those of detached ones.';
 
 CREATE FUNCTION audit.added_value(rule audit.rule_row, name text) RETURNS jsonb LANGUAGE sql AS $$
     SELECT jsonb_build_object('value', audit.encode(attmissingval)::jsonb -> 0)
@@ -148,7 +145,7 @@ CREATE FUNCTION audit.added_value(rule audit.rule_row, name text) RETURNS jsonb 
         AND rule.options -> 'fields' = 'null' AND audit.tracks(rule, name) AND name <> ALL (audit.mask_of(rule))
     LIMIT 1
 $$;
-COMMENT ON FUNCTION audit.added_value IS 'As {value}, the constant that the existing rows got in a new tracked column.';
+COMMENT ON FUNCTION audit.added_value IS '{"value": ...}: the constant that existing rows got in a new tracked column.';
 
 CREATE FUNCTION audit.respelled_key(tbl oid, was jsonb, shape jsonb, command audit.command) RETURNS jsonb LANGUAGE sql
 AS $$
@@ -157,7 +154,7 @@ AS $$
         WHERE tbl || '/' || number = ANY (command.respelled)
     ) THEN '[{"change": "rewrite_key"}]' ELSE '[]' END::jsonb
 $$;
-COMMENT ON FUNCTION audit.respelled_key IS 'The change to list if a command may have given the key other values.';
+COMMENT ON FUNCTION audit.respelled_key IS 'A rewrite_key change if a command may have changed key values, else [].';
 
 CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes jsonb) RETURNS text LANGUAGE sql AS $$
     SELECT CASE
@@ -167,7 +164,7 @@ CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes js
         -- Any rewrite stores a new column's default in the rows, and leaves no trace of it in the catalog.
         WHEN tree && command.recomputed OR tree && command.rewritten AND changes @> '[{"change": "add_column"}]'
             THEN 'the table was rewritten'
-        -- Such as integer to oid, which reads the same bits in another way.
+        -- For example integer to oid, which needs no rewrite but prints the same bits differently.
         WHEN EXISTS (SELECT FROM unnest(command.respelled) c WHERE split_part(c, '/', 1)::oid = tree[1]) AND EXISTS (
             SELECT FROM jsonb_array_elements(changes) c
             WHERE c ->> 'change' = 'retype_column'
@@ -183,4 +180,4 @@ CREATE FUNCTION audit.break_reason(command audit.command, tree oid[], changes js
         WHEN changes @> '[{"change": "add_attribute"}]' THEN 'an attribute was added to a type'
     END
 $$;
-COMMENT ON FUNCTION audit.break_reason IS 'Why the entries before a command do not lead to the rows after it, or NULL.';
+COMMENT ON FUNCTION audit.break_reason IS 'Why a rebuild cannot cross a command, or NULL.';

@@ -17,7 +17,7 @@ CREATE TABLE audit.function_rule (
 COMMENT ON TABLE audit.function_rule IS 'A row for each function that has or had a rule. Read audit.functions.';
 COMMENT ON COLUMN audit.function_rule.parallel IS 'Whether the function is marked as fit for a parallel query.';
 COMMENT ON COLUMN audit.function_rule.fn IS 'NULL while there is no such function, as after a partial restore.';
-COMMENT ON COLUMN audit.function_rule.home IS 'The audit.function_home() in which fn has its meaning.';
+COMMENT ON COLUMN audit.function_rule.home IS 'The audit.function_home() in which the OID in fn is valid.';
 SELECT pg_catalog.pg_extension_config_dump('audit.function_rule', '');
 
 CREATE FUNCTION audit.signature(fn oid) RETURNS text STABLE STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'audit_signature';
@@ -37,7 +37,7 @@ ALTER TABLE audit.function_rule ENABLE ALWAYS TRIGGER changed;
 CREATE FUNCTION audit.function_home() RETURNS text STABLE LANGUAGE sql AS $$
     SELECT system_identifier || '/' || id FROM pg_control_system(), ONLY audit.site
 $$;
-COMMENT ON FUNCTION audit.function_home IS 'Changes whenever the OIDs of this database''s functions may have.';
+COMMENT ON FUNCTION audit.function_home IS 'An id that changes whenever this database''s function OIDs may have.';
 
 CREATE FUNCTION audit.find_function(name name, signature text) RETURNS oid STABLE
     LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
@@ -59,15 +59,10 @@ DECLARE
         jsonb_build_object('model', new.model, 'function', new.signature, 'log_arguments', new.log_arguments) END;
 BEGIN
     IF old_values IS DISTINCT FROM new_values THEN
-        PERFORM audit.begin_trail();
-        PERFORM audit.emit(
-            'audit.rule',
-            CASE WHEN old_values IS NULL THEN 'create' WHEN new_values IS NULL THEN 'unlink' ELSE 'write' END,
-            table_id => coalesce(new.table_id, old.table_id), old_values => old_values, new_values => new_values
-        );
+        PERFORM audit.emit_rule(coalesce(new.table_id, old.table_id), old_values, new_values);
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.emit_function_rule IS 'Writes the entry for a change of a function''s rule, if it is one.';
+COMMENT ON FUNCTION audit.emit_function_rule IS 'Writes the entry for a function''s rule, if the rule has changed.';
 
 CREATE FUNCTION audit.locate_functions() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -93,7 +88,7 @@ BEGIN
             DELETE FROM ONLY audit.function_rule WHERE table_id = old.table_id;
             new := NULL;
         ELSE
-            -- The function may have taken the name of one that was never restored.
+            -- The new signature may be that of a rule whose function was never restored. Remove that rule.
             DELETE FROM ONLY audit.function_rule WHERE fn IS NULL AND signature = audit.signature(old.fn)
             RETURNING * INTO new;
             PERFORM audit.emit_function_rule(new, NULL);

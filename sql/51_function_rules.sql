@@ -1,8 +1,6 @@
 -- audit_add_function and audit_remove_function.
 
 CREATE FUNCTION audit.lock_function_rule(fn regprocedure) RETURNS audit.function_rule LANGUAGE plpgsql AS $$
-DECLARE
-    rule audit.function_rule;
 BEGIN
     IF fn IS NULL THEN
         RAISE null_value_not_allowed USING MESSAGE = 'the function must not be null';
@@ -20,8 +18,7 @@ BEGIN
 
     LOCK TABLE ONLY audit.function_rule IN SHARE ROW EXCLUSIVE MODE;
     PERFORM audit.follow_functions();
-    SELECT * INTO rule FROM ONLY audit.function_rule r WHERE r.fn = lock_function_rule.fn;
-    RETURN rule;
+    RETURN (SELECT r FROM ONLY audit.function_rule r WHERE r.fn = lock_function_rule.fn);
 END $$;
 COMMENT ON FUNCTION audit.lock_function_rule IS 'Checks that the caller may manage a function, and returns its rule.';
 

@@ -7,7 +7,7 @@ CREATE FUNCTION audit.protect() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME',
 COMMENT ON FUNCTION audit.protect IS 'Refuses a write to the trail, unless it is the extension''s own or a restore.';
 
 CREATE FUNCTION audit.install() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_install';
-COMMENT ON FUNCTION audit.install IS 'Puts up the guards and audits the mandatory tables. Only for install scripts.';
+COMMENT ON FUNCTION audit.install IS 'Creates the guards and audits the mandatory tables. Only for install scripts.';
 
 CREATE FUNCTION audit.put_up_guards() RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
@@ -47,8 +47,7 @@ BEGIN
     END LOOP;
     RETURN faults;
 END $$;
-COMMENT ON FUNCTION audit.put_up_guards IS
-    'Makes those of the extension''s own triggers that are amiss, and lists them.';
+COMMENT ON FUNCTION audit.put_up_guards IS 'Creates or repairs the extension''s own triggers, and lists those it did.';
 
 CREATE FUNCTION audit.await_restore() RETURNS void LANGUAGE sql AS $$
     INSERT INTO audit.awaited SELECT true WHERE NOT EXISTS (SELECT FROM ONLY audit.trail) ON CONFLICT DO NOTHING

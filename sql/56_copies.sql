@@ -10,8 +10,7 @@ CREATE FUNCTION audit.table_without_triggers() RETURNS text STABLE LANGUAGE sql 
         AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = here.tbl AND tgname = name)
     LIMIT 1
 $$ SET jit = off;
-COMMENT ON FUNCTION audit.table_without_triggers IS
-    'A table of a copy that lacks a trigger of ours that the original had.';
+COMMENT ON FUNCTION audit.table_without_triggers IS 'A table in a copy that lacks an audit trigger it used to have.';
 
 CREATE FUNCTION audit.keep_triggers(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -24,18 +23,18 @@ COMMENT ON FUNCTION audit.keep_triggers IS 'Exempts our triggers from a restore'
 
 CREATE FUNCTION audit.rebase_rule(rule audit.rule_row) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    -- The rule names its columns, and names hold in a copy.
+    -- Set the shape first, so columns are matched by name: their numbers may differ in a copy.
     rule.shape := CASE WHEN rule.tbl IS NOT NULL THEN audit.shape_of(rule.tbl) END;
     PERFORM audit.store_rule(audit.reshaped(rule, rule.shape));
 END $$;
-COMMENT ON FUNCTION audit.rebase_rule IS 'Takes a table''s shape as it is, and writes no entry.';
+COMMENT ON FUNCTION audit.rebase_rule IS 'Stores a rule with its table''s present shape, without writing an entry.';
 
 CREATE FUNCTION audit.rebase() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     rules audit.rule_row[];
     rule audit.rule_row;
 BEGIN
-    -- All give up their OIDs first, since one's old number may be another's new one.
+    -- Clear every rule's OID first, since one table's old OID may be another's new one.
     WITH freed AS (
         UPDATE audit.rule_row r SET tbl = NULL
         WHERE tbl IS NOT NULL AND shape ->> 'home' <> (SELECT audit.home()) RETURNING r
@@ -47,14 +46,11 @@ BEGIN
             WHERE table_id = rule.table_id AND NOT EXISTS (SELECT FROM ONLY audit.rule r WHERE r.tbl = here.tbl)
         );
         IF rule.tbl IS NULL AND rule.state <> 'removed' THEN
-            PERFORM audit.begin_trail();
-            PERFORM audit.emit(
-                'audit.rule', 'unlink', table_id => rule.table_id, old_values => audit.rule_values(rule),
-                extra_data => '{"reason": "the table is not in this copy"}'
+            PERFORM audit.emit_rule(
+                rule.table_id, audit.rule_values(rule), NULL, '{"reason": "the table is not in this copy"}'
             );
         END IF;
         PERFORM audit.rebase_rule(rule);
     END LOOP;
 END $$;
-COMMENT ON FUNCTION audit.rebase IS
-    'Binds the rules that came from another database to their tables here, or ends them.';
+COMMENT ON FUNCTION audit.rebase IS 'Binds rules copied from another database to their tables here, or removes them.';

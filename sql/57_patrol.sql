@@ -1,4 +1,4 @@
--- The worker's round: it finds what was changed with no DDL command, or was left switched off by one.
+-- The patrol: the worker's periodic check for changes made without DDL, and for triggers that DDL left switched off.
 
 CREATE FUNCTION audit.patrol() RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
@@ -19,7 +19,7 @@ BEGIN
     END;
     BEGIN
         PERFORM audit.release_unlisted();
-        -- Else a later table with the same OID would inherit the table_id.
+        -- Forget the OIDs of dropped tables. Otherwise a later table with the same OID would inherit the table_id.
         PERFORM audit.rebase_rule(r) FROM audit.rule_row r
         WHERE state = 'removed' AND tbl IS NOT NULL AND NOT EXISTS (SELECT FROM pg_class WHERE oid = tbl);
     EXCEPTION WHEN lock_not_available THEN
@@ -27,8 +27,7 @@ BEGIN
     END;
     RETURN unfinished;
 END $$;
-COMMENT ON FUNCTION audit.patrol IS
-    'The part of a round that locks no table of a user''s. Says what it had to leave for another round, or is NULL.';
+COMMENT ON FUNCTION audit.patrol IS 'The checks that lock no user''s table. Says why any is unfinished, or is NULL.';
 
 CREATE FUNCTION audit.suspects() RETURNS SETOF oid STABLE LANGUAGE sql AS $$
     (
@@ -40,9 +39,9 @@ CREATE FUNCTION audit.suspects() RETURNS SETOF oid STABLE LANGUAGE sql AS $$
         ORDER BY table_id
     )
     UNION ALL
-    SELECT tbl FROM jsonb_to_recordset(audit.unadopted(NULL)) u (tbl oid)
+    SELECT tbl FROM jsonb_to_recordset(audit.missing_rules(NULL)) u (tbl oid)
 $$;
-COMMENT ON FUNCTION audit.suspects IS 'The tables that are not as their rule left them, or lack a mandatory rule.';
+COMMENT ON FUNCTION audit.suspects IS 'The tables that differ from their stored shape, or lack a mandatory rule.';
 
 CREATE FUNCTION audit.visit(tbl regclass) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
@@ -51,7 +50,7 @@ BEGIN
     BEGIN
         PERFORM audit.lock_rule(tbl) WHERE (audit.rule_of(tbl)).state <> 'removed';
     EXCEPTION WHEN OTHERS THEN
-        -- To keep a table busy, or otherwise beyond repair, must not be a way to keep the finding quiet.
+        -- Record the tampering even if the repair fails. Otherwise keeping the table locked would hide it.
         unfinished := format('table "%s" is not repaired yet: %s', tbl, SQLERRM);
         BEGIN
             PERFORM audit.inspect(tbl, repair => false);
@@ -66,4 +65,4 @@ BEGIN
     END;
     RETURN unfinished;
 END $$;
-COMMENT ON FUNCTION audit.visit IS 'Puts one of audit.suspects right. Says why it could not, or is NULL.';
+COMMENT ON FUNCTION audit.visit IS 'Repairs one of audit.suspects. Returns why it could not, or NULL.';

@@ -1,6 +1,6 @@
 -- One record's entries. A record may change its key, and a key may pass to another record, so a key's entries fall
 -- into stays: each is the time that one record held it. A key change ends one stay and begins another.
--- No stay outlasts a command that gives the key other columns or other values.
+-- A rekeying (DDL that changes the key's columns or rewrites its values) ends every stay.
 
 CREATE FUNCTION audit.key_parts(key json, exact bool) RETURNS text[] IMMUTABLE STRICT PARALLEL SAFE LANGUAGE sql
 RETURN CASE
@@ -8,7 +8,7 @@ RETURN CASE
     WHEN pg_catalog.json_typeof(key) = 'object' THEN ARRAY(SELECT value FROM pg_catalog.json_each_text(key))
     ELSE ARRAY[key #>> '{}']
 END;
-COMMENT ON FUNCTION audit.key_parts IS 'What tells a key from others, whatever its columns'' names and types were.';
+COMMENT ON FUNCTION audit.key_parts IS 'A key''s values, to compare keys whatever their column names and types were.';
 
 CREATE FUNCTION audit.rekeyings(table_id integer) RETURNS SETOF bigint STABLE ROWS 1 LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off
@@ -16,12 +16,12 @@ CREATE FUNCTION audit.rekeyings(table_id integer) RETURNS SETOF bigint STABLE RO
 BEGIN
     RETURN QUERY
     SELECT place FROM unnest('{ddl,tamper}'::text[]) kind, audit.entries_of_kind(kind) e
-    -- The sum keeps the index on table_id out of the plan.
+    -- "+ 0" keeps the planner from using the index on table_id.
     WHERE CASE WHEN e.table_id + 0 = rekeyings.table_id AND (method = 'ddl' OR model = 'audit') THEN
         extra_data::jsonb @? '$.changes[*] ? (@.change == "key" || @.change == "rewrite_key")'
     END;
 END $$;
-COMMENT ON FUNCTION audit.rekeyings IS 'The places after which a key of a table may name another record than before.';
+COMMENT ON FUNCTION audit.rekeyings IS 'The places of the entries that redefined or rewrote a table''s primary key.';
 
 CREATE FUNCTION audit.stay(
     table_id integer, key json, exact bool, span int8range, via bigint, OUT place bigint, OUT other_key text
@@ -37,7 +37,7 @@ BEGIN
     WITH candidates AS (
         SELECT place, txid, statement, tx_ts, method, res_id, old_res_id
         FROM audit.placed WHERE (record = indexed OR old_record = indexed)
-            -- Two records may share a number. The sum keeps the index on table_id out of the plan.
+            -- Two records may share a record_key. "+ 0" keeps the planner from using the index on table_id.
             AND table_id + 0 = stay.table_id
         UNION ALL
         SELECT place, txid, statement, tx_ts, method, res_id, old_res_id
@@ -54,7 +54,7 @@ BEGIN
         FROM candidates, LATERAL (SELECT audit.key_parts(res_id, exact) = parts) now (has_it)
         WHERE place <@ span AND (has_it OR audit.key_parts(old_res_id, exact) = parts)
     ), stays AS (
-        -- Within a statement, a key is left before it is taken. A record that is deleted and made again is one record.
+        -- Within a statement, leaving a key sorts before taking it. A row deleted and inserted again is one record.
         SELECT *, count(other_key) OVER (ORDER BY step, move = 'arrives', move = 'leaves', place)
             - (move = 'leaves' AND other_key IS NOT NULL)::integer AS number
         FROM touches
@@ -69,7 +69,7 @@ BEGIN
     SELECT place, other_key FROM stays WHERE number = ANY (TABLE wanted);
 END $$;
 COMMENT ON FUNCTION audit.stay IS
-    'The stay under a key that holds the entry `via`. With none: the last stay, and each that no key change ended.';
+    'The entries of one stay of a key: that with entry `via`, or if NULL the last and each that no key change ended.';
 
 CREATE FUNCTION audit.trace(table_id integer, key json, via bigint = NULL) RETURNS SETOF bigint STABLE ROWS 10
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -98,8 +98,7 @@ BEGIN
     )
     SELECT DISTINCT place FROM walk ORDER BY place;
 END $$;
-COMMENT ON FUNCTION audit.trace IS
-    'The places of one record''s entries under all its keys, oldest first. `via` is one of them, if given.';
+COMMENT ON FUNCTION audit.trace IS 'A record''s places under all its keys, oldest first. `via` may give one of them.';
 
 CREATE FUNCTION audit.last_trace(table_id integer, key json) RETURNS SETOF bigint STABLE STRICT ROWS 10
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -110,4 +109,4 @@ BEGIN
         SELECT audit.trace(table_id, key, (SELECT max(place) FROM audit.stay(table_id, key, false, '(,)', NULL)));
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.last_trace IS 'audit.trace for the last record that had a key, whatever the key was then.';
+COMMENT ON FUNCTION audit.last_trace IS 'audit.trace for the last record that had a key, even before a rekeying.';

@@ -1,40 +1,9 @@
--- Which record an id names. It is a key of the table as it is now, or a row of audit.log, which names its own record
--- whatever has become of the key.
-
-CREATE FUNCTION audit.blank_row(tbl regclass) RETURNS text STABLE LANGUAGE sql
-RETURN pg_catalog.format(
-    'ROW((NULL::%1$s).*)::%1$s', (SELECT reltype::regtype FROM pg_catalog.pg_class WHERE oid = tbl)
-);
-COMMENT ON FUNCTION audit.blank_row IS 'SQL for a table''s row of nulls.';
-
-CREATE FUNCTION audit.own_rows(tbl regclass) RETURNS text STABLE LANGUAGE sql
-RETURN pg_catalog.concat((SELECT 'ONLY ' FROM pg_catalog.pg_class WHERE oid = tbl AND relkind <> 'p'), tbl);
-COMMENT ON FUNCTION audit.own_rows IS
-    'SQL for a table with its partitions, and without the tables that inherit from it.';
-
-CREATE FUNCTION audit.key_condition(tbl regclass, source text) RETURNS text STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    RETURN (
-        SELECT string_agg(format(
-            't.%1$I OPERATOR(%2$s.%3$s) (SELECT %1$I FROM %4$s)', attname, oprnamespace::regnamespace, oprname, source
-        ), ' AND ')
-        FROM pg_index, unnest(indkey::int2[], indclass::oid[]) parts (number, class)
-            JOIN pg_attribute ON attrelid = tbl AND attnum = number
-            JOIN pg_opclass c ON c.oid = class
-            JOIN pg_amop
-                ON (amopfamily, amoplefttype, amoprighttype, amopstrategy) = (opcfamily, opcintype, opcintype, 3)
-            JOIN pg_operator o ON o.oid = amopopr
-        WHERE indrelid = tbl AND indisprimary
-    );
-END $$;
-COMMENT ON FUNCTION audit.key_condition IS
-    'SQL that compares the keys of "t" and another row as the index does, or NULL.';
+-- A record's history. The id that names the record is either a key of the table as it is now, or a row of audit.log,
+-- which identifies its record even if the key has changed since.
 
 CREATE FUNCTION audit.find_key(tbl regclass, key jsonb) RETURNS json STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_key';
-COMMENT ON FUNCTION audit.find_key IS
-    'The key columns of the row that has an equal key, if the caller may read it. It plans no query.';
+COMMENT ON FUNCTION audit.find_key IS 'The stored key that equals this one, if the caller may read it. Plans no query.';
 
 CREATE FUNCTION audit.live_key(tbl regclass, key json) RETURNS json STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -50,8 +19,7 @@ BEGIN
         ELSE audit.find_key(tbl, key::jsonb)::jsonb
     END);
 END $$;
-COMMENT ON FUNCTION audit.live_key IS
-    'A key as its row spells it (3.0 for 3), if there is one that the caller may read.';
+COMMENT ON FUNCTION audit.live_key IS 'A key as its row spells it (3.0 for 3), if the caller may read such a row.';
 
 CREATE FUNCTION audit.places_of(tbl regclass, res_id anycompatible) RETURNS bigint[] STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -104,8 +72,7 @@ BEGIN
         SELECT place, method FROM audit.queued WHERE place IN (first, last) AND last > (SELECT max(seq) FROM audit.head)
     ) ends;
 END $$;
-COMMENT ON FUNCTION audit.open_ends IS
-    'A record''s first place unless it is a create, and its last unless it is an unlink.';
+COMMENT ON FUNCTION audit.open_ends IS 'A record''s first place unless a create, and its last place unless an unlink.';
 
 CREATE FUNCTION audit.warn_unreached(tbl regclass, side text, cause text) RETURNS void STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -132,7 +99,7 @@ BEGIN
         WHERE place IS NOT NULL;
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.warn_of_rekeying IS 'Warns if a record was there when its table''s key took another meaning.';
+COMMENT ON FUNCTION audit.warn_of_rekeying IS 'Warns if a record existed when its table''s key was redefined.';
 
 CREATE FUNCTION audit_history(tbl regclass, res_id anycompatible) RETURNS SETOF audit.log STABLE STRICT ROWS 10
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$

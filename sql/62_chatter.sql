@@ -1,4 +1,4 @@
--- Entries in sentences. A value stands as JSON, so that no text in it can pass for a part of the sentence.
+-- Entries in sentences. Values are shown as JSON, so that their text cannot be mistaken for part of the sentence.
 
 CREATE FUNCTION audit.in_words(value jsonb) RETURNS text IMMUTABLE PARALLEL SAFE LANGUAGE sql
 RETURN CASE

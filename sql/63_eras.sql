@@ -9,16 +9,16 @@ CREATE TYPE audit.era AS (
     added jsonb,    -- what its rows got in tracked columns that were added later
     retyped text[], -- the columns that were converted to another type later
     baseline text,  -- 'empty', 'snapshot' or 'truncate', if the table's rows are known where it opens
-    barrier text,   -- why no replay can pass the entry that opens it
+    barrier text,   -- why no rebuild can cross the entry that opens it
     blind text,     -- why its entries may not be all that happened
-    unseen bool,    -- whether a row may have changed, or given way to another, with no entry
+    unseen bool,    -- whether a row may have been changed or replaced with no entry
     tampered bool   -- whether a tamper entry opens it
 );
 COMMENT ON TYPE audit.era IS 'A stretch of the trail in which a table''s columns, key and rule stay the same.';
 
 CREATE FUNCTION audit.is_dropped(name text) RETURNS bool IMMUTABLE PARALLEL SAFE LANGUAGE sql
 RETURN pg_catalog.length(name) >= 64;
-COMMENT ON FUNCTION audit.is_dropped IS 'Whether an era''s name for a column is that of one that has been dropped.';
+COMMENT ON FUNCTION audit.is_dropped IS 'Whether a column name in an era is the placeholder for a dropped column.';
 
 CREATE FUNCTION audit.renamed(entry_values jsonb, names jsonb) RETURNS jsonb IMMUTABLE STRICT PARALLEL SAFE LANGUAGE sql
 RETURN (
@@ -35,7 +35,8 @@ RETURN CASE
 END;
 COMMENT ON FUNCTION audit.key_values IS 'A res_id as an object of columns under their present names.';
 
-CREATE FUNCTION audit.find_eras(facts json) RETURNS json IMMUTABLE STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_eras';
+CREATE FUNCTION audit.find_eras(facts json) RETURNS json IMMUTABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_eras';
 COMMENT ON FUNCTION audit.find_eras IS 'The eras that follow from what audit.eras has gathered.';
 
 CREATE FUNCTION audit.eras(tbl regclass, since bigint = 0) RETURNS audit.era[] STABLE

@@ -1,4 +1,4 @@
--- From where a table's past can be replayed: forwards from the last time that all its rows were known, or else
+-- Where a rebuild of a table's past rows starts: forwards from the last time that all its rows were known, or else
 -- backwards from the next such time, which may be now.
 
 CREATE FUNCTION audit.gap_since(place bigint) RETURNS text STABLE
@@ -10,9 +10,9 @@ BEGIN
         WHERE NOT kept AND coalesce(next > place + 1, true) LIMIT 1
     );
 END $$;
-COMMENT ON FUNCTION audit.gap_since IS 'Why the database may lack entries after a place that it still holds, or NULL.';
+COMMENT ON FUNCTION audit.gap_since IS 'Why entries after a place that is still stored may have been pruned, or NULL.';
 
-CREATE FUNCTION audit.doubt(tbl regclass, at timestamptz, cut bigint, eras audit.era[]) RETURNS text STABLE
+CREATE FUNCTION audit.why_rows_unknown(tbl regclass, at timestamptz, cut bigint, eras audit.era[]) RETURNS text STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 #variable_conflict use_variable
 BEGIN
@@ -24,7 +24,7 @@ BEGIN
         ),
         audit.gap_since(cut),
         (SELECT blind FROM unnest(eras) WHERE cut BETWEEN after AND through),
-        -- The worker checks at each checkpoint, so tampering began after the last but one before it was found.
+        -- The worker checks at each checkpoint, so tampering may date from two checkpoints before it was found.
         (
             SELECT cause FROM (
                 SELECT after, barrier FROM unnest(eras) WHERE tampered AND after > cut
@@ -41,22 +41,22 @@ BEGIN
         )
     );
 END $$;
-COMMENT ON FUNCTION audit.doubt IS 'Why no replay, from either side, can tell a table''s rows at a time, or NULL.';
+COMMENT ON FUNCTION audit.why_rows_unknown IS 'Why no rebuild, in either direction, gives the rows at a time, or NULL.';
 
-CREATE FUNCTION audit.hindrance(table_id integer, eras audit.era[], after bigint, through bigint, columns text[])
+CREATE FUNCTION audit.why_no_rebuild(table_id integer, eras audit.era[], after bigint, through bigint, columns text[])
     RETURNS text STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN coalesce(
         (
             SELECT cause FROM unnest(eras) era, coalesce(
-                CASE WHEN era.after > hindrance.after THEN era.barrier END,
+                CASE WHEN era.after > why_no_rebuild.after THEN era.barrier END,
                 era.blind,
                 (
                     SELECT format('column "%s" was masked or not tracked', name) FROM unnest(columns) name
                     WHERE name <> ALL (era.tracked) AND NOT era.added ? name LIMIT 1
                 )
             ) cause
-            WHERE era.through >= hindrance.after AND era.after <= hindrance.through AND cause IS NOT NULL
+            WHERE era.through >= why_no_rebuild.after AND era.after <= why_no_rebuild.through AND cause IS NOT NULL
             ORDER BY era.after LIMIT 1
         ),
         (
@@ -65,7 +65,7 @@ BEGIN
         )
     );
 END $$;
-COMMENT ON FUNCTION audit.hindrance IS 'Why some columns cannot be replayed between two places, or NULL.';
+COMMENT ON FUNCTION audit.why_no_rebuild IS 'Why some columns cannot be rebuilt between two places, or NULL.';
 
 CREATE FUNCTION audit.open_rows(tbl regclass) RETURNS bool STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_open_rows';
@@ -79,7 +79,7 @@ BEGIN
     IF NOT has_table_privilege(tbl, 'SELECT') OR row_security_active(tbl) THEN
         RETURN 'you may not read all its present rows';
     END IF;
-    -- TRUNCATE and rewrites take their old rows from every snapshot. The locks that this leaves hold them off.
+    -- TRUNCATE and rewrites hide the old rows even from older snapshots. open_rows keeps locks that block both.
     IF NOT audit.open_rows(tbl) THEN
         RETURN 'not all its present rows can be read here';
     ELSIF EXISTS (
@@ -91,7 +91,7 @@ BEGIN
     END IF;
     RETURN (SELECT 'its triggers are off' FROM audit.triggers(tree) WHERE ours AND state <> 'always' LIMIT 1);
 END $$;
-COMMENT ON FUNCTION audit.unreadable IS 'Why the caller cannot replay backwards from a table''s present rows, or NULL.';
+COMMENT ON FUNCTION audit.unreadable IS 'Why the caller cannot rebuild backwards from the present rows, or NULL.';
 
 CREATE FUNCTION audit.route(
     tbl regclass, eras audit.era[], cut bigint, columns text[], OUT start audit.era, OUT forwards bool, OUT cause text
@@ -105,7 +105,7 @@ BEGIN
     earlier := CASE
         WHEN NOT FOUND THEN 'it had rows that the log never saw, or no longer has'
         WHEN audit.gap_since(start.after) IS NOT NULL THEN 'backend_db was off'
-        ELSE audit.hindrance(table_id, eras, start.after, cut, columns)
+        ELSE audit.why_no_rebuild(table_id, eras, start.after, cut, columns)
     END;
     forwards := earlier IS NULL;
     IF forwards THEN
@@ -116,11 +116,10 @@ BEGIN
     WHERE after > cut AND baseline IN ('empty', 'snapshot') ORDER BY after LIMIT 1;
     later := CASE
         WHEN NOT FOUND
-            THEN coalesce(audit.hindrance(table_id, eras, cut, (eras[1]).through, columns), audit.unreadable(tbl))
-        WHEN start.baseline = 'snapshot' THEN audit.hindrance(table_id, eras, cut, start.through, columns)
-        ELSE audit.hindrance(table_id, eras, cut, start.after - 1, columns)
+            THEN coalesce(audit.why_no_rebuild(table_id, eras, cut, (eras[1]).through, columns), audit.unreadable(tbl))
+        WHEN start.baseline = 'snapshot' THEN audit.why_no_rebuild(table_id, eras, cut, start.through, columns)
+        ELSE audit.why_no_rebuild(table_id, eras, cut, start.after - 1, columns)
     END;
     cause := 'before then ' || earlier || '; since then ' || later;
 END $$;
-COMMENT ON FUNCTION audit.route IS
-    'The era at whose opening a replay starts (none: the present rows) and its direction, or why there is no way.';
+COMMENT ON FUNCTION audit.route IS 'The era where a rebuild starts (NULL: now) and its direction, or why none can.';

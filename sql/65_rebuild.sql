@@ -1,8 +1,8 @@
--- Replays entries as a set, with no table to work in, so that it also runs on a standby.
+-- Rebuilds a table's past rows from its entries. It uses no work table, so that it also runs on a standby.
 
 CREATE TYPE audit.move AS (id bigint, step bigint, old_key jsonb, new_key jsonb, old_row jsonb, new_row jsonb);
 COMMENT ON TYPE audit.move IS
-    'A change to one row, in the replay''s direction. One step''s moves happen at once. A keyed row may be partial.';
+    'One row''s change, in the rebuild''s direction. Moves of one step happen at once. A keyed row may be partial.';
 
 CREATE FUNCTION audit.projected(entry_values jsonb, names jsonb, surplus text[]) RETURNS jsonb IMMUTABLE LANGUAGE sql
 RETURN CASE WHEN surplus IS NOT NULL THEN entry_values - surplus ELSE audit.renamed(entry_values, names) END;
@@ -10,8 +10,7 @@ COMMENT ON FUNCTION audit.projected IS 'audit.renamed, several times faster wher
 
 CREATE FUNCTION audit.present_rows(tbl regclass) RETURNS SETOF json STABLE STRICT ROWS 100000
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_present_rows';
-COMMENT ON FUNCTION audit.present_rows IS
-    'The rows of a table and its partitions as entries would hold them. It plans no query.';
+COMMENT ON FUNCTION audit.present_rows IS 'The rows of a table and its partitions, encoded as entries. Plans no query.';
 
 CREATE FUNCTION audit.moves(
     tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool
@@ -70,10 +69,10 @@ BEGIN
             ) sides (old_key, new_key, old_row, new_row);
     END LOOP;
 END $$;
-COMMENT ON FUNCTION audit.moves IS 'The rows where a route starts, and each change on it, under present column names.';
+COMMENT ON FUNCTION audit.moves IS 'The rows that a rebuild starts from, and each change, under present column names.';
 
 CREATE AGGREGATE audit.merged(jsonb) (SFUNC = pg_catalog.jsonb_concat, STYPE = jsonb);
-COMMENT ON AGGREGATE audit.merged(jsonb) IS 'Objects laid one over the other.';
+COMMENT ON AGGREGATE audit.merged(jsonb) IS 'Merges objects. Of two values for one key, the later wins.';
 
 CREATE FUNCTION audit.rebuild(
     tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool, keyed bool
@@ -81,7 +80,7 @@ CREATE FUNCTION audit.rebuild(
     SET search_path = pg_catalog, pg_temp SET jit = off SET enable_mergejoin = off AS $$
 BEGIN
     IF NOT keyed THEN
-        -- Rows are told apart as text, in which 1.0 is not 1.00.
+        -- Rows are compared as text, so that 1.0 and 1.00 differ.
         RETURN QUERY
         SELECT CASE WHEN copies > 0 THEN whole::jsonb END
         FROM (
@@ -119,4 +118,4 @@ BEGIN
     UNION ALL
     SELECT patch FROM lineage WHERE NOT moved AND NOT EXISTS (SELECT FROM stays WHERE NOT sound);
 END $$;
-COMMENT ON FUNCTION audit.rebuild IS 'The rows where a route ends. A NULL means that the entries contradict each other.';
+COMMENT ON FUNCTION audit.rebuild IS 'A table''s rows at the place `cut`. A NULL means that the entries contradict.';

@@ -2,8 +2,7 @@
 
 CREATE FUNCTION audit.decode(blank anyelement, row_values jsonb) RETURNS anyelement STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_decode';
-COMMENT ON FUNCTION audit.decode IS
-    'A table''s row with recorded values in it. Domain checks run as the table''s owner.';
+COMMENT ON FUNCTION audit.decode IS 'Makes a table''s row of recorded values. Domain checks run as the table''s owner.';
 
 CREATE FUNCTION audit.row_of(blank anyelement, row_values jsonb) RETURNS anyelement STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -19,7 +18,7 @@ BEGIN
             HINT = 'Raise max_entry_bytes to record such values from now on.';
     END IF;
     result := audit.decode(blank, row_values);
-    -- A type that has changed since may round a value, or pass over a part of it, without an error.
+    -- Read the row back: a type that has changed since may round a value, or ignore a part of it, without an error.
     read_back := audit.encode(result);
     IF NOT read_back @> row_values THEN
         SELECT min(key) INTO name FROM jsonb_each(row_values)
@@ -56,7 +55,7 @@ BEGIN
         RAISE null_value_not_allowed USING MESSAGE = 'the time must not be null';
     END IF;
     eras := audit.eras(relation);
-    -- Unlike NULL, a row of nulls is not held to its domains, so a masked column may be one that is NOT NULL.
+    -- Start from a row of nulls. Unlike NULL it skips domain checks, so a masked column may have a NOT NULL domain.
     EXECUTE format('SELECT ($1::%s).*', pg_typeof(tbl)) INTO blank USING blank;
     IF NOT audit.encode(blank)::jsonb ?& ARRAY(SELECT jsonb_object_keys((eras[1]).names)) THEN
         RAISE serialization_failure USING
@@ -67,7 +66,7 @@ BEGIN
     SELECT * INTO era FROM unnest(eras) WHERE cut BETWEEN after AND through;
     columns := ARRAY(SELECT DISTINCT name FROM unnest(era.tracked) name WHERE NOT audit.is_dropped(name));
     dropped_key := ARRAY(SELECT unnest(era.key) EXCEPT SELECT unnest(columns));
-    cause := audit.doubt(relation, at, cut, eras);
+    cause := audit.why_rows_unknown(relation, at, cut, eras);
     IF cause IS NULL THEN
         route := audit.route(relation, eras, cut, columns);
         cause := route.cause;
@@ -89,5 +88,4 @@ BEGIN
             HINT = 'Choose another time. audit_snapshot gives later times a baseline.';
     END IF;
 END $$;
-COMMENT ON FUNCTION audit_as_of IS
-    'A table''s rows as they were at a time, or an error that says why they are not known.';
+COMMENT ON FUNCTION audit_as_of IS 'A table''s rows at a past time, or an error that says why they are not known.';

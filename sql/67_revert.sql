@@ -78,12 +78,33 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.reversal_of IS 'Reads an entry for audit_revert, or refuses it.';
 
+CREATE FUNCTION audit.key_condition(tbl regclass, source text) RETURNS text STABLE
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (
+        SELECT string_agg(format(
+            't.%1$I OPERATOR(%2$s.%3$s) (SELECT %1$I FROM %4$s)', attname, oprnamespace::regnamespace, oprname, source
+        ), ' AND ')
+        FROM pg_index, unnest(indkey::int2[], indclass::oid[]) parts (number, class)
+            JOIN pg_attribute ON attrelid = tbl AND attnum = number
+            JOIN pg_opclass c ON c.oid = class
+            JOIN pg_amop
+                ON (amopfamily, amoplefttype, amoprighttype, amopstrategy) = (opcfamily, opcintype, opcintype, 3)
+            JOIN pg_operator o ON o.oid = amopopr
+        WHERE indrelid = tbl AND indisprimary
+    );
+END $$;
+COMMENT ON FUNCTION audit.key_condition IS 'SQL comparing the keys of "t" and another row as the index does, or NULL.';
+
 -- The statements take the locator as $1, the old values as $2, and the row that was found as $3 and $4.
 CREATE FUNCTION audit.revert_statements(undo audit.reversal, OUT find text, OUT change text) STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    target CONSTANT pg_catalog.text := audit.own_rows(undo.tbl);
-    blank CONSTANT pg_catalog.text := audit.blank_row(undo.tbl);
+    -- The table with its partitions, but without the tables that inherit from it.
+    target CONSTANT pg_catalog.text :=
+        concat((SELECT 'ONLY ' FROM pg_class WHERE oid = undo.tbl AND relkind <> 'p'), undo.tbl);
+    blank CONSTANT pg_catalog.text :=
+        format('ROW((NULL::%1$s).*)::%1$s', (SELECT reltype::regtype FROM pg_class WHERE oid = undo.tbl));
     found_row CONSTANT pg_catalog.text := 't.tableoid OPERATOR(pg_catalog.=) $3 AND t.ctid OPERATOR(pg_catalog.=) $4';
     -- With no key, columns are compared as recorded, since they may have no equality.
     located CONSTANT pg_catalog.text := audit.key_condition(undo.tbl, format('audit.row_of(%s, $1)', blank));
@@ -95,7 +116,7 @@ BEGIN
         target, coalesce(located, 'audit.holds(audit.encode(t.*)::pg_catalog.jsonb, $1)')
     );
 
-    -- In a column that cannot be NULL, a recorded null is JSON's.
+    -- In a json or jsonb column that is NOT NULL, a recorded null must have been JSON's null.
     SELECT string_agg(quote_ident(attname), ', '), string_agg(format(CASE
         WHEN attnotnull AND typoutput IN ('json_out'::regproc, 'jsonb_out'::regproc) THEN 'coalesce(%I, ''null'')'
         ELSE '%I'
@@ -150,7 +171,7 @@ BEGIN
     END IF;
 
     places := ARRAY(SELECT audit.trace(table_id, undo.res_id));
-    -- What a column was after the entry is the old value of its next change. A row that was changed back is unchanged.
+    -- A column's value after the entry is the old value of its next change. A row changed back counts as unchanged.
     SELECT coalesce(audit.merged(audit.renamed(old_values::jsonb, names) ORDER BY place DESC), '{}') || undo.new_row,
         count(*) FILTER (WHERE method = 'create') > count(*) FILTER (WHERE method = 'unlink')
     INTO left_behind, replaced
@@ -168,7 +189,7 @@ BEGIN
         PERFORM audit.refuse_revert(undo.seq, 'the row has changed since: another has taken its key');
     END IF;
 
-    -- A time with no entries leaves no doubt about a row whose every value has just been compared.
+    -- A period that was not recorded does not matter if every tracked column of the row has just been compared.
     PERFORM audit.refuse_revert(undo.seq, 'the row may have changed since: ' || cause) FROM (
         SELECT coalesce(barrier, blind) FROM unnest(undo.eras)
         WHERE barrier IS NOT NULL OR unseen AND NOT (left_behind || undo.locator) ?& ARRAY(
@@ -230,7 +251,7 @@ BEGIN
     EXECUTE statements.find INTO part, version, present_row USING undo.locator;
     PERFORM audit.check_unchanged(undo, present_row);
     PERFORM audit.check_exact(undo);
-    -- A change that commits meanwhile gives the row another ctid, and this then finds none.
+    -- A concurrent change gives the row another ctid, so this statement then changes no row.
     EXECUTE statements.change USING undo.locator, undo.old_row, part, version;
     GET DIAGNOSTICS changed = ROW_COUNT;
     IF changed OPERATOR(pg_catalog.=) 0 THEN

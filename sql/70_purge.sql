@@ -14,10 +14,9 @@ FROM (
     SELECT backend, NULL, 0, NULL FROM audit.read_backends()
     WHERE backend NOT IN (SELECT backend FROM ONLY audit.cursor WHERE retired_at IS NULL)
 ) c JOIN audit.read_backends() b USING (backend)
--- The worker sets until_seq when it learns of a switch, and lowers it when it gives a destination up.
+-- The worker sets until_seq when it sees a backend switched off, and lowers it when it gives a destination up.
 WHERE backend <> 'db' AND (b.enabled AND c.retired_at IS NULL OR c.until_seq IS NULL OR c.until_seq > c.delivered_seq);
-COMMENT ON VIEW audit.owed IS
-    'Each destination that is owed the entries after a seq, perhaps up to another. They are neither purged nor erased.';
+COMMENT ON VIEW audit.owed IS 'Each destination''s undelivered range of seq, which is neither purged nor erased.';
 
 CREATE FUNCTION audit.remove_oldest(before timestamptz, max_batches integer, OUT removed bigint, OUT more bool)
     LANGUAGE plpgsql AS $$
@@ -73,13 +72,12 @@ BEGIN
     END IF;
     RETURN removed;
 END $$;
-COMMENT ON FUNCTION audit.purge IS 'The work of audit_purge.';
+COMMENT ON FUNCTION audit.purge IS 'The body of audit_purge.';
 
 CREATE FUNCTION audit_purge(before timestamptz) RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
-COMMENT ON FUNCTION audit_purge IS
-    'Removes the entries from before a time that every backend has had. Returns how many.';
+COMMENT ON FUNCTION audit_purge IS 'Removes entries before a time that every backend has had. Returns how many.';
 
--- The cap keeps the time within a timestamp's range.
+-- Capping the days keeps the time within a timestamp's range.
 CREATE FUNCTION audit.retain(days integer) RETURNS bool LANGUAGE sql
 RETURN (audit.remove_oldest(pg_catalog.now() - least(days, 1000000) * interval '24 hours', 1)).more;
-COMMENT ON FUNCTION audit.retain IS 'One batch of retention_days, for the worker. True if more is due.';
+COMMENT ON FUNCTION audit.retain IS 'Purges one batch for retention_days, for the worker. True if more is due.';

@@ -1,4 +1,4 @@
--- Erasure. An entry keeps its head and two salted digests, so the chain holds; the salt goes, so they reveal nothing.
+-- Erasure. An entry keeps its header and two salted digests, so it verifies. Without the salt they reveal nothing.
 
 -- Being STABLE, this reads the entries and the head in one snapshot.
 CREATE FUNCTION audit.erasable(tbl regclass, res_id anycompatible, OUT seqs bigint[], OUT awaited text) STABLE
@@ -94,7 +94,7 @@ BEGIN
     END IF;
     RETURN total;
 END $$;
-COMMENT ON FUNCTION audit.erase IS 'The work of audit_erase.';
+COMMENT ON FUNCTION audit.erase IS 'The body of audit_erase.';
 
 CREATE FUNCTION audit_erase(tbl regclass, res_id anycompatible, reason text) RETURNS bigint
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';

@@ -1,10 +1,10 @@
--- Pages of the log, at a cost that follows the page and not the log. All runs with the caller's rights.
+-- Searching the log. The cost depends on the size of a page, not of the log. Runs with the caller's rights.
 
 CREATE VIEW audit.subjects AS
 SELECT table_id, tbl, model, tbl IS NULL AS dropped FROM audit.located
 UNION ALL
 SELECT table_id, NULL, model, fn IS NULL FROM ONLY audit.function_rule;
-COMMENT ON VIEW audit.subjects IS 'What each table_id stands for, under its last name. tbl is NULL unless it is a table now.';
+COMMENT ON VIEW audit.subjects IS 'What each table_id stands for, by its latest name. tbl is NULL unless a table now.';
 
 CREATE VIEW audit.kinds AS
 WITH RECURSIVE kinds (kind) AS (
@@ -23,13 +23,11 @@ CREATE FUNCTION audit.literal_keys(res_id text) RETURNS SETOF json STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN NEXT to_json(res_id);
-    BEGIN
-        RETURN QUERY SELECT res_id::json WHERE json_typeof(res_id::json) <> 'string';
-    EXCEPTION WHEN invalid_text_representation THEN
-        RETURN;
-    END;
+    RETURN QUERY SELECT res_id::json WHERE json_typeof(res_id::json) <> 'string';
+EXCEPTION WHEN invalid_text_representation THEN
+    RETURN;
 END $$;
-COMMENT ON FUNCTION audit.literal_keys IS 'The keys that an id can spell with no table to give its type: text, and JSON.';
+COMMENT ON FUNCTION audit.literal_keys IS 'An id as a text key and as a JSON key, for when its type is not known.';
 
 CREATE FUNCTION audit.record_seqs(table_id integer, res_id text) RETURNS SETOF bigint STABLE STRICT ROWS 10
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -49,7 +47,7 @@ BEGIN
         RETURN QUERY SELECT audit.last_trace(table_id, key) FROM audit.literal_keys(res_id) key;
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.record_seqs IS 'The seqs of audit_history, also for a table that was dropped or has a new key.';
+COMMENT ON FUNCTION audit.record_seqs IS 'The seqs of audit_history, even if the table was dropped or has a new key.';
 
 -- Left to itself the planner walks the primary key and filters, which reads the whole log for a value that was common
 -- once and is rare now. So each query on runs asks for an order that only one index has, and sorting is ruled out.
@@ -101,12 +99,12 @@ BEGIN
         RETURN;
     END IF;
 
-    -- Of several filters the rarest leads: the one whose first 200 runs reach farthest.
+    -- With several filters, scan the index of the rarest: the one whose first 200 runs span the most seqs.
     FOR i IN 1 .. cardinality(wanted) LOOP
         CONTINUE WHEN wanted[i] IS NULL;
         runs := format(
-            'SELECT * FROM audit.sealed WHERE run IS NOT NULL AND %1$s = ANY (ARRAY[%2$s]) AND seq BETWEEN $1 AND $2 + %3$s
-             ORDER BY %1$s %4$s, seq %4$s OFFSET 0',
+            'SELECT * FROM audit.sealed WHERE run IS NOT NULL AND %1$s = ANY (ARRAY[%2$s])
+             AND seq BETWEEN $1 AND $2 + %3$s ORDER BY %1$s %4$s, seq %4$s OFFSET 0',
             expressions[i], wanted[i], longest_run - 1, direction
         );
         IF num_nonnulls(VARIADIC wanted) > 1 THEN
@@ -123,8 +121,8 @@ BEGIN
     -- A lateral join can only be a nested loop, which keeps the order of both sides and stops at the limit.
     RETURN QUERY EXECUTE format(
         'SELECT member.seq FROM (SELECT seq, run FROM (%s) runs WHERE %s AND seq - run < $2) runs, LATERAL (
-             SELECT seq FROM audit.sealed WHERE seq BETWEEN greatest(runs.seq - runs.run + 1, $1) AND least(runs.seq, $2)
-             ORDER BY seq %s LIMIT $3
+             SELECT seq FROM audit.sealed
+             WHERE seq BETWEEN greatest(runs.seq - runs.run + 1, $1) AND least(runs.seq, $2) ORDER BY seq %s LIMIT $3
          ) member LIMIT $3',
         chosen, conditions, direction
     ) USING low, high, max_rows;
@@ -153,8 +151,7 @@ BEGIN
     ) WITH ORDINALITY hits (hit, place), LATERAL (SELECT * FROM audit.sealed WHERE seq = hit OFFSET 0) e
     ORDER BY place;
 END $$;
-COMMENT ON FUNCTION audit.search IS
-    'A page of sealed entries, newest first. kind is a method or an action. For the next page, pass to_seq.';
+COMMENT ON FUNCTION audit.search IS 'A page of sealed entries, newest first. kind: a method or action. Page by to_seq.';
 
 CREATE FUNCTION audit.activity(
     since timestamptz, until timestamptz, step interval, OUT start timestamptz, OUT entries bigint
@@ -173,7 +170,8 @@ BEGIN
         high := audit.seq_from(least(start + step, until));
         -- seq has no gap, so a difference counts entries without reading them.
         entries := high - low - (
-            SELECT count(*) FROM audit.find(kind => 'checkpoint', from_seq => low, to_seq => high - 1, max_rows => NULL) hit
+            SELECT count(*)
+            FROM audit.find(kind => 'checkpoint', from_seq => low, to_seq => high - 1, max_rows => NULL) hit
             WHERE (SELECT model FROM audit.sealed WHERE seq = hit) = 'audit'
         );
         RETURN NEXT;

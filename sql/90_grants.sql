@@ -1,4 +1,4 @@
--- Who may use what. An update leaves alone what users have granted or revoked on the objects that were there.
+-- Who may use what. An upgrade keeps what users have granted or revoked on existing objects.
 DO $$
 DECLARE
     readable CONSTANT text[] := '{
@@ -11,16 +11,16 @@ DECLARE
         signature, listings, listed, item_names, mandatory_items, obstacle,
         role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
         is_dropped, renamed, key_values, find_eras, eras,
-        gap_since, doubt, hindrance, open_rows, unreadable, tree, triggers, route, projected, present_rows, moves,
-        merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds, check_unchanged,
-        check_exact, rekeyings, last_trace, blank_row, own_rows, key_condition, find_key, live_key, places_of,
+        gap_since, why_rows_unknown, why_no_rebuild, open_rows, unreadable, tree, triggers, route, projected,
+        present_rows, moves, merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds,
+        check_unchanged, check_exact, rekeyings, last_trace, key_condition, find_key, live_key, places_of,
         open_ends, warn_unreached, warn_of_rekeying,
         search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity
     }';
     older CONSTANT oid[] := coalesce(nullif(pg_catalog.current_setting('audit_update.objects', true), ''), '{}');
     command text;
 BEGIN
-    -- First all is taken back from a new object, also what ALTER DEFAULT PRIVILEGES has just handed out.
+    -- First revoke everything on new objects, including what ALTER DEFAULT PRIVILEGES has just granted.
     FOR command IN
         SELECT DISTINCT pg_catalog.format(
             'REVOKE ALL ON %s FROM %s', object, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
