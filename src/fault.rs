@@ -1,4 +1,4 @@
-//! Named points at which a test can have a worker end, and sizes that it can make smaller. They are in no release build.
+//! Named points at which a test can end a worker, and sizes that it can reduce. They are in no release build.
 
 /// Ends this process if the data directory has a file for this point, in the way that the file says.
 #[cfg(feature = "faults")]

@@ -1,14 +1,12 @@
-//! Where the server calls in, other than through SQL: this file says which modules hear of what.
-
-use pgrx::pg_sys::{self, NodeTag, Oid};
+//! Where the server calls in, other than through SQL: this file says which modules each hook and callback calls.
 
 use crate::capture::{self, calls};
 use crate::pg::fmgr::{self, AroundCalls};
 use crate::pg::hook::{self, AroundTriggers, AroundUtility, Statement};
 use crate::pg::object::{self, Verb};
-use crate::pg::{catalog, compat, process, table, transaction};
+use crate::pg::{NodeTag, Oid, catalog, compat, pg_sys, process, table, transaction};
 use crate::worker::eviction;
-use crate::{guard, permit, settings, shmem, store};
+use crate::{guard, permit, rules, settings, shmem, store};
 
 struct Hooks;
 
@@ -23,7 +21,7 @@ pub fn init() {
         _ => guard::observe(access),
     });
     transaction::before_commit(|| {
-        // A subscription commits a prepared transaction with no statement, from within another that writes nothing.
+        // A subscriber applies COMMIT PREPARED with no statement to hook, inside a transaction that writes nothing.
         if process::is_subscriber() && !transaction::has_id() && store::Tables::find().is_some() {
             shmem::wake_at_commit();
         }
@@ -46,7 +44,7 @@ pub fn init() {
 
 impl AroundTriggers for Hooks {
     fn before() {
-        capture::open_scope();
+        capture::open_scope(None);
     }
 
     fn after() {
@@ -57,7 +55,7 @@ impl AroundTriggers for Hooks {
 impl AroundCalls for Hooks {
     #[inline]
     fn wants(function: Oid) -> bool {
-        permit::bars(function) || capture::truncate::awaits(function) || calls::has_rule(function)
+        permit::forbids(function) || capture::truncate::awaits(function) || rules::function::find(function).is_some()
     }
 
     unsafe fn before(call: pg_sys::FunctionCallInfo) {
@@ -83,7 +81,7 @@ enum Afterwards {
     Nothing,
     EndTruncate,
     CloseScope,
-    Wake(Oid),
+    WakeWorker,
     WakeCopy(*const std::ffi::c_char),
 }
 
@@ -92,50 +90,40 @@ impl AroundUtility for Hooks {
 
     fn before(statement: &Statement) -> Self::State {
         permit::check_command(statement.tag());
-        (guard::before_utility(statement), Afterwards::prepare(statement))
-    }
-
-    fn after((watch, afterwards): Self::State) {
-        afterwards.run();
-        guard::after_utility(watch);
-    }
-}
-
-impl Afterwards {
-    fn prepare(statement: &Statement) -> Self {
-        match statement.tag() {
+        let watch = guard::before_utility(statement);
+        let afterwards = match statement.tag() {
             NodeTag::T_CopyStmt => {
-                capture::open_copy_scope();
-                return Self::CloseScope;
+                capture::open_scope(Some(transaction::command()));
+                Afterwards::CloseScope
             }
             NodeTag::T_TruncateStmt => {
                 capture::truncate::begin();
-                return Self::EndTruncate;
+                Afterwards::EndTruncate
             }
             NodeTag::T_TransactionStmt => {
                 // SAFETY: the tag says which struct it is.
                 let kind = unsafe { (*statement.as_ptr().cast::<pg_sys::TransactionStmt>()).kind };
-                if kind == pg_sys::TransactionStmtKind::TRANS_STMT_COMMIT_PREPARED {
-                    return Self::Wake(process::database());
-                }
+                let commits_prepared = kind == pg_sys::TransactionStmtKind::TRANS_STMT_COMMIT_PREPARED;
+                if commits_prepared { Afterwards::WakeWorker } else { Afterwards::Nothing }
             }
-            _ => return eviction::make_way(statement).map_or(Self::Nothing, Self::WakeCopy),
-        }
-        Self::Nothing
+            _ => eviction::evict_for(statement).map_or(Afterwards::Nothing, Afterwards::WakeCopy),
+        };
+        (watch, afterwards)
     }
 
-    fn run(self) {
-        match self {
-            Self::Nothing => {}
-            Self::EndTruncate => capture::truncate::end(),
-            Self::CloseScope => capture::close_scope(),
-            Self::Wake(database) => shmem::wake_database_at_commit(database),
-            Self::WakeCopy(name) => {
+    fn after((watch, afterwards): Self::State) {
+        match afterwards {
+            Afterwards::Nothing => {}
+            Afterwards::EndTruncate => capture::truncate::end(),
+            Afterwards::CloseScope => capture::close_scope(),
+            Afterwards::WakeWorker => shmem::wake_database_at_commit(process::database()),
+            Afterwards::WakeCopy(name) => {
                 transaction::next_command();
                 // SAFETY: the name is in the statement's parse tree, which is still there.
                 let copy = catalog::database(unsafe { std::ffi::CStr::from_ptr(name) });
                 copy.into_iter().for_each(shmem::database_created);
             }
         }
+        guard::after_utility(watch);
     }
 }

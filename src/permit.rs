@@ -3,32 +3,30 @@
 //! It takes the superuser's id, since that is the only one that is in every cluster, and the checks here cut it down:
 //!
 //! - It reads the catalogs, and reads and writes the trail. Any other table is refused, to SQL and to Rust alike.
-//! - It calls the server's functions and ours. Any other is stopped before it runs. This goes by where a function is
-//!   looked up, so no value of a user's type may be cast, compared or checked with the permit.
+//! - It calls the server's functions and ours. Any other is stopped before it runs. The check is made when a function
+//!   is looked up, and the server caches those of types, so no value of a user's type may be cast, compared or checked
+//!   with the permit.
 //! - It runs no command but `LOCK`.
 //! - It has the server's built-in settings and `READ COMMITTED`, whatever the caller has.
 //!
 //! Work on a user's table goes through [`as_owner`], which gives the permit up for that time.
 
-use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys::{self, NodeTag};
-
 use crate::pg::{
-    Code, Error, Finally, Local, Oid, catalog, database, defaults, error, guc, isolation, object, process, spi,
-    transaction,
+    Finally, LocalCell, LocalRefCell, NodeTag, Oid, catalog, database, defaults, error, guc, isolation, object, pg_sys,
+    process, spi, transaction,
 };
 
 /// The role that `initdb` made. It cannot be dropped.
 const FIRST_SUPERUSER: u32 = 10;
 const SEARCH_PATH: &CStr = c"search_path";
 
-/// Where a built-in value will not do, or the variable is a library's.
+/// Settings whose built-in value will not do, or that belong to a library and so are not reset.
 const PINNED: [(&CStr, &CStr); 6] = [
     (SEARCH_PATH, c"pg_catalog, pg_temp"),
     (c"jit", c"off"),
-    // A parallel worker would have the id without the checks.
+    // A parallel worker would run as the superuser without this file's checks.
     (c"max_parallel_workers_per_gather", c"0"),
     (c"plpgsql.extra_errors", c"none"),
     (c"plpgsql.extra_warnings", c"none"),
@@ -36,8 +34,8 @@ const PINNED: [(&CStr, &CStr); 6] = [
 ];
 
 /// Who asked, while the permit is held.
-static CALLER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
-static CALLERS_PATH: Local<RefCell<Vec<u8>>> = Local(RefCell::new(Vec::new()));
+static CALLER: LocalCell<Option<Oid>> = LocalCell::new(None);
+static CALLERS_PATH: LocalRefCell<Vec<u8>> = LocalRefCell::new(Vec::new());
 
 #[inline]
 pub fn is_held() -> bool {
@@ -90,10 +88,11 @@ pub fn as_caller<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Runs `body`, which may run code that a table holds, with its owner's rights. It never makes the caller a superuser.
+/// Runs `body`, which may run a table's code, such as a domain's check, with its owner's rights. If the owner is a
+/// superuser, it gets the caller's rights instead.
 ///
 /// That code may name things without their schema, so it gets the owner's own `search_path`. The caller's path comes
-/// before that and the table's schema after it, but neither where it would let someone put other code in its way.
+/// before that and the table's schema after it, each only if that lets no other role shadow a name.
 pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
     let (caller, owner) = (caller(), catalog::owner(table).unwrap_or_else(caller));
     let role = if catalog::is_superuser(owner) { caller } else { owner };
@@ -103,8 +102,8 @@ pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
         false => Vec::new(),
     };
     let owners = defaults::configured(SEARCH_PATH, Some(owner)).into_bytes();
-    let schema = object::schema_of(table);
-    let beside = if catalog::only_creator(schema, owner) { catalog::quoted_schema(schema) } else { Vec::new() };
+    let schema = catalog::schema_of(table);
+    let beside = if catalog::only_creatable_by(schema, owner) { catalog::quoted_schema(schema) } else { Vec::new() };
     let parts = [callers, owners, beside, b"pg_temp".into()];
     let parts: Vec<_> = parts.into_iter().filter(|part| !part.trim_ascii().is_empty()).collect();
     let path = CString::new(parts.join(&b',')).unwrap_or_default();
@@ -113,7 +112,7 @@ pub fn as_owner<T>(table: Oid, body: impl FnOnce() -> T) -> T {
 
 /// Whether the permit is held, and this function must not run with it.
 #[inline]
-pub fn bars(function: Oid) -> bool {
+pub fn forbids(function: Oid) -> bool {
     is_held()
         && !catalog::is_built_in(function)
         && !catalog::is_our_function(function)
@@ -121,7 +120,7 @@ pub fn bars(function: Oid) -> bool {
 }
 
 pub fn check_call(function: Oid) {
-    if bars(function) {
+    if forbids(function) {
         refuse(&format!("run {}", object::describe(pg_sys::ProcedureRelationId, function).unwrap_or_default()));
     }
 }
@@ -136,7 +135,7 @@ fn is_outdated() -> bool {
 pub fn check_table(table: Oid) {
     if is_held()
         && !catalog::is_built_in(table)
-        && Some(object::schema_of(table)) != catalog::schema(c"audit")
+        && Some(catalog::schema_of(table)) != catalog::schema(c"audit")
         && !is_outdated()
     {
         refuse(&format!("open \"{}\"", catalog::display_name(table)));
@@ -150,8 +149,7 @@ pub fn check_command(tag: NodeTag) {
 }
 
 fn refuse(attempt: &str) -> ! {
-    let message = format!("cannot {attempt} with the rights of the audit extension");
-    let error = Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+    let error = error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "cannot {attempt} with the rights of the audit extension")
         .detail("They are only for the server's functions and the extension's own, on the catalogs and the trail.");
     if is_outdated() { error.hint("Run ALTER EXTENSION audit UPDATE.") } else { error }.raise()
 }

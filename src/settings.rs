@@ -1,6 +1,5 @@
 //! Gathers the settings' layers from the server. What they mean is in the crate `audit-settings`.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::{LazyLock, OnceLock};
 
@@ -8,7 +7,7 @@ use audit_backends::DEFINITIONS;
 use audit_settings::{Layer, Settings};
 
 use crate::pg::guc::{self, Scope, Variable};
-use crate::pg::{Local, Oid, Scratch, Snapshot, Table, conf, error, text};
+use crate::pg::{LocalRefCell, Oid, Scratch, Snapshot, Table, conf, error, text};
 use crate::store::Tables;
 
 const PREFIX: &str = "OPENSPP_AUDIT_";
@@ -33,7 +32,7 @@ pub struct Common {
     generation: u64,
 }
 
-static COMMON: Local<RefCell<Option<Rc<Common>>>> = Local(RefCell::new(None));
+static COMMON: LocalRefCell<Option<Rc<Common>>> = LocalRefCell::new(None);
 
 pub fn init() {
     let mut environment = Layer::new();
@@ -86,6 +85,7 @@ pub fn load() -> Settings {
     resolve(&Tables::find().map(|tables| database_layer(&tables, None)).unwrap_or_default())
 }
 
+/// The settings as `snapshot` sees them.
 pub fn load_as_of(tables: &Tables, snapshot: &Snapshot) -> Settings {
     resolve(&database_layer(tables, Some(snapshot)))
 }

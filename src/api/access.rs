@@ -22,7 +22,7 @@ pub fn require_superuser(to: &str) {
     }
 }
 
-/// `reading_suffices` is for what records only that something was read.
+/// `reading_suffices` allows a read-only transaction, as for a `download` action. A standby is always refused.
 pub fn require_writable(function: &str, reading_suffices: bool) {
     let refuse = |place| error!(ERRCODE_READ_ONLY_SQL_TRANSACTION, "cannot execute {function}() {place}");
     if process::is_standby() {

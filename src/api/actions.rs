@@ -4,18 +4,15 @@ use std::rc::Rc;
 
 use audit_entry::json;
 use audit_rules::options::ACTIONS;
-use pgrx::pg_sys;
 
 use super::access::{self, null_argument};
 use crate::capture::encode::{self, Encoder, Out};
 use crate::capture::plan::{self, Column, Plan};
 use crate::capture::{self, Event, Subject};
-use crate::permit;
 use crate::pg::{
-    Call, Code, Datum, Detoasted, Error, Oid, Table, Typed, catalog, error, output, process, sql_functions, text,
-    varlena,
+    Call, Datum, Detoasted, Oid, Table, Typed, catalog, error, output, pg_sys, process, sql_functions, text, varlena,
 };
-use crate::settings;
+use crate::{permit, settings};
 
 sql_functions!(audit_key_of, audit_log_action);
 
@@ -40,12 +37,12 @@ impl Key {
     fn refuse(&self, problem: &str) -> ! {
         let example: Vec<_> =
             self.columns.iter().map(|column| format!("{} ...", text::to_utf8(&column.label))).collect();
-        let message = format!("invalid id for table \"{}\": {problem}", catalog::display_name(self.table));
         let hint = match example.len() {
             0 => "Give it a primary key, or pass NULL where that is allowed.".into(),
             _ => format!("Its key is composite, so pass a JSON object: {{{}}}.", example.join(", ")),
         };
-        Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).hint(hint).raise()
+        let name = catalog::display_name(self.table);
+        error!(ERRCODE_INVALID_PARAMETER_VALUE, "invalid id for table \"{name}\": {problem}").hint(hint).raise()
     }
 
     /// An id as `res_id` holds it.
@@ -69,9 +66,9 @@ impl Key {
                     self.refuse("it is not an object");
                 }
                 capture::write_key(columns.iter(), &mut out, |column, out| {
-                    match json::members(&object)
-                        .find(|&(name, value)| column.label.starts_with(name) && value != b"null")
-                    {
+                    let is_column =
+                        |&(name, value): &(&[u8], &[u8])| column.label.starts_with(name) && value != b"null";
+                    match json::members(&object).find(is_column) {
                         Some((_, value)) => write_json(column, value, out),
                         None => self.refuse(&format!("it lacks \"{}\"", text::to_utf8(&column.name))),
                     }
@@ -137,20 +134,17 @@ fn audit_log_action(call: &Call) -> Option<Datum> {
         false => (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE, "INSERT, UPDATE or DELETE"),
     };
     if !catalog::has_any_privilege(process::current_role(), table, privileges) {
-        let message = format!("permission denied for table \"{}\"", catalog::display_name(table));
-        let detail = format!("The action \"{}\" needs {named} on it.", text::to_utf8(&action));
-        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).detail(detail).raise();
+        error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for table \"{}\"", catalog::display_name(table))
+            .detail(format!("The action \"{}\" needs {named} on it.", text::to_utf8(&action)))
+            .raise();
     }
-    // Taking the lock brings news of a changed rule.
+    // Taking the lock processes invalidations, so a cached plan of a changed rule is dropped.
     let _lock = Table::read(table);
     let Some(plan) = Plan::of(table) else {
-        error!(
-            ERRCODE_WARNING,
-            "table \"{}\" has no audit rule, so the action was not recorded",
-            catalog::display_name(table)
-        )
-        .hint("Add one with audit_add_rule.")
-        .warn();
+        let name = catalog::display_name(table);
+        error!(ERRCODE_WARNING, "table \"{name}\" has no audit rule, so the action was not recorded")
+            .hint("Add one with audit_add_rule.")
+            .warn();
         return Some(0.into());
     };
     let is_off = is_in(&ACTIONS) && plan.rule.options.lists("actions", &text::to_lossless(&action)) == Some(false);

@@ -2,21 +2,20 @@
 
 use audit_entry::Digests;
 use audit_store::Origin;
-use audit_store::lifecycle::Presence;
 use audit_store::verify::{Check, Damage};
 
 use super::access;
 use crate::permit;
 use crate::pg::{Call, Datum, Snapshot, error, spi, sql_functions};
 use crate::store::entry::{Database, scan};
-use crate::store::{Tables, head};
+use crate::store::{Presence, Tables, head};
 
 sql_functions!(audit_verify, audit_lines, audit_digests, audit_record_key);
 
 const MAX_BYTES_A_CALL: usize = 16 << 20;
 
-/// The events that account for what is absent or erased, also those that are not yet sealed.
-const ACCOUNTS: &str = "
+/// The events that explain why an entry is absent or erased, also those that are not yet sealed.
+const REMOVALS: &str = "
     SELECT json_agg(json_build_array(seq, action, extra_data)) FROM (
         SELECT seq, action, extra_data::text FROM ONLY audit.entry
         WHERE run IS NOT NULL AND coalesce(method, action) IN ('purge', 'erase', 'config') AND model = 'audit'
@@ -34,7 +33,7 @@ fn verify(tables: &Tables, (from, to): (i64, i64)) -> (i64, Option<Damage>) {
         let has_begun = has_entries || tables.presence() != Presence::Absent;
         return (0, has_begun.then_some((1, "removed: the chain's head is missing")));
     };
-    let (events, chain) = (permit::hold(|| spi::read(ACCOUNTS, &[])).unwrap_or_default(), head.chain.clone());
+    let (events, chain) = (permit::hold(|| spi::read(REMOVALS, &[])).unwrap_or_default(), head.chain.clone());
     let (mut check, mut outcome) = (Check::new(head, &events, from), Ok(()));
     scan(tables, &chain, (from, to), &snapshot, |stored| {
         outcome = check.entry::<Database>(stored);

@@ -3,22 +3,19 @@
 use std::time::Duration;
 
 use audit_backends::Backend;
-use audit_store::lifecycle::{Presence, State};
-use audit_worker::lanes::Lanes;
+use audit_worker::{cursor::SEALER, lanes::Lanes};
 
 use super::access;
 use crate::lifecycle::{self, restore};
 use crate::pg::{Call, Datum, Lock, Snapshot, process, sql_functions};
 use crate::seal::{Sealer, detect_copy};
 use crate::shmem::signals;
-use crate::store::Tables;
-use crate::store::cursor::Cursors;
+use crate::store::{Cursors, Presence, State, Tables};
 use crate::{delivery, settings};
-use audit_worker::cursor::SEALER;
 
 sql_functions!(audit_flush);
 
-/// With no worker, the caller seals. Nothing is delivered, so that is enough only while no backend is on.
+/// With no worker, the caller seals. Nothing is delivered, so the flush succeeds only if no backend is on.
 fn seal_here(tables: &Tables) -> bool {
     Lock::Chain.take();
     let (mut sealer, Some(trail)) = (Sealer::default(), tables.read_trail()) else { return true };
@@ -27,7 +24,7 @@ fn seal_here(tables: &Tables) -> bool {
     let mut stored = Cursors::load(tables);
     let mut lanes = Lanes::new(stored.iter());
     loop {
-        let (sealed, _) = sealer.seal(tables, &settings, &Snapshot::latest(), None);
+        let sealed = sealer.seal(tables, &settings, &Snapshot::latest(), None);
         for (backend, from_seq) in sealed.replays {
             delivery::keep_skipped(lanes.replay(backend, from_seq));
         }

@@ -1,17 +1,13 @@
-//! A table's rows for history, time travel and revert. No query is planned, since that runs functions that the table
-//! holds with the rights of whoever asks.
+//! A table's rows for history, rebuild and revert. No query is planned on the table, since the planner would run
+//! functions from its definition, such as an index expression, with the caller's rights.
 
 use std::ffi::CString;
 
-use pgrx::pg_sys;
-
-use crate::capture::encode;
-use crate::capture::plan::Column;
+use crate::capture::{encode, plan::Column};
 use crate::permit;
-use crate::pg::table::{Table, slot_values};
 use crate::pg::{
-    Call, Datum, Oid, Snapshot, Typed, catalog, defaults, error, guc, partition, process, record, sql_functions, text,
-    varlena,
+    Call, Datum, Oid, Snapshot, Table, Typed, catalog, defaults, error, guc, partition, pg_sys, process, record,
+    slot_values, sql_functions, text, varlena,
 };
 
 sql_functions!(audit_decode, audit_find_key, audit_open_rows, audit_present_rows, audit_encode, audit_find_eras);
@@ -89,7 +85,7 @@ fn audit_find_key(call: &Call) -> Option<Datum> {
     may_read.then(|| permit::as_owner(table, || find(table, values)))?.map(|key| varlena::make(&key))
 }
 
-/// The same for a caller who must be able to read every row.
+/// [`leaves`], or `None` unless the caller may read every row.
 fn readable_leaves(table: Oid) -> Option<Vec<Table>> {
     catalog::may_read_all(process::current_role(), table).then(|| leaves(table))?
 }

@@ -1,6 +1,6 @@
 //! What our own SQL needs of the server: see `sql/16_support.sql`.
 
-use pgrx::pg_sys::{RELKIND_PARTITIONED_TABLE, RELKIND_RELATION};
+use pgrx::pg_sys::{RELKIND_PARTITIONED_TABLE, RELKIND_RELATION, TriggerRelationId};
 
 use super::access;
 use crate::capture::{self, Event, encode};
@@ -94,7 +94,7 @@ fn audit_enable_trigger(call: &Call) -> Option<Datum> {
 
 fn audit_drop_trigger(call: &Call) -> Option<Datum> {
     permit::require();
-    trigger::remove(call.oid(0)?);
+    trigger::remove(TriggerRelationId, call.oid(0)?);
     None
 }
 
@@ -110,7 +110,7 @@ fn audit_begin_trail(_: &Call) -> Option<Datum> {
     Some(Datum::null())
 }
 
-/// A stored shape has the cluster's number as SQL shows it, with a sign.
+/// The system identifier is signed here, because stored shapes have it as the `bigint` that SQL shows.
 fn audit_home(_: &Call) -> Option<Datum> {
     Some(varlena::make(Tables::get().home_in(process::system_identifier() as i64).as_bytes()))
 }

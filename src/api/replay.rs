@@ -8,8 +8,7 @@ use crate::capture::{self, Event};
 use crate::guard::refusal;
 use crate::pg::{Call, Code, Datum, Error, Snapshot, sql_functions};
 use crate::seal::{REPLAY, Replay};
-use crate::store::cursor::Cursors;
-use crate::store::{Tables, head};
+use crate::store::{Cursors, Tables, head};
 use crate::{lifecycle, settings};
 
 sql_functions!(audit_replay);

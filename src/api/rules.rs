@@ -2,12 +2,11 @@
 
 use audit_rules::mandatory;
 use audit_rules::options::{Fault, Options};
-use pgrx::pg_sys;
 use serde::Deserialize;
 
 use super::access::{MANAGER, require_role, require_writable};
 use crate::lifecycle::restore;
-use crate::pg::{Call, Code, Datum, Error, catalog, error, jsonb, spi, sql_functions, text, varlena};
+use crate::pg::{Call, Code, Datum, Error, catalog, error, jsonb, pg_sys, spi, sql_functions, text, varlena};
 use crate::store::Tables;
 use crate::{permit, settings};
 
@@ -83,8 +82,8 @@ fn audit_widest_options(call: &Call) -> Option<Datum> {
 }
 
 fn audit_renamed_options(call: &Call) -> Option<Datum> {
-    let (options, [was, now]) =
-        (call.json::<Options>(0)?, [1, 2].map(|at| call.json::<Vec<Column>>(at).unwrap_or_default()));
+    let options = call.json::<Options>(0)?;
+    let [was, now] = [1, 2].map(|at| call.json::<Vec<Column>>(at).unwrap_or_default());
     to_jsonb(&options.renamed(|name| match was.iter().find(|it| it.name == name) {
         Some(old) => now.iter().find(|it| it.number == old.number).map(|it| &*it.name),
         // A masked name that no column has makes capture mask every column, so it must stay.

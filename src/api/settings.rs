@@ -3,13 +3,12 @@
 use audit_backends::{Assurance, Backend, DEFINITIONS};
 use audit_entry::json;
 use audit_settings::{Definition, Setter, Settings, Weight};
-use audit_store::lifecycle::State;
 
 use super::access::{self, null_argument};
 use crate::capture::{self, Event};
 use crate::guard::refusal;
-use crate::pg::{Call, Code, Datum, Error, Value, catalog, error, sql_functions, text};
-use crate::store::Tables;
+use crate::pg::{Call, Datum, Value, catalog, error, sql_functions, text};
+use crate::store::{State, Tables};
 use crate::{lifecycle, permit, seal, settings, shmem};
 
 sql_functions!(audit_set, audit_reset, audit_read_settings, audit_read_backends);
@@ -49,9 +48,8 @@ fn change(definition: &Definition, value: Option<&str>) {
     let (name, tables) = (definition.name, Tables::get());
     permit::query("LOCK audit.setting IN SHARE ROW EXCLUSIVE MODE", &[]);
     if let Some(reason) = audit_backends::forbids(&settings::load(), definition, value) {
-        let message = format!("audit setting \"{name}\" cannot be changed from SQL");
         refusal::record(&[("setting", name), ("reason", &reason)]);
-        Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+        error!(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "audit setting \"{name}\" cannot be changed from SQL")
             .detail(reason)
             .hint("Change it there.")
             .raise();
@@ -124,18 +122,13 @@ fn problems(settings: &Settings, backend: Option<&Backend>) -> Vec<String> {
         let effect = if backend.is_some() { "nothing is delivered" } else { "only audit_flush() seals" };
         problems.push(format!("audit is not in shared_preload_libraries, so {effect}"));
     }
-    match backend {
-        Some(backend) if enabled => problems.extend(backend.config(settings).err().filter(|it| !problems.contains(it))),
-        None if !enabled
-            && !Backend::ALL.iter().any(|it| it.is_on(settings) && it.assurance != Assurance::BestEffort) =>
-        {
-            problems.push(
-                "entries stay in the database, because neither the file nor HTTP is on to acknowledge them".into(),
-            );
+    if let Some(backend) = backend.filter(|_| enabled) {
+        problems.extend(backend.config(settings).err().filter(|it| !problems.contains(it)));
+    } else if backend.is_none() {
+        if !enabled && !Backend::ALL.iter().any(|it| it.is_on(settings) && it.assurance != Assurance::BestEffort) {
+            let problem = "entries stay in the database, because neither the file nor HTTP is on to acknowledge them";
+            problems.push(problem.into());
         }
-        _ => {}
-    }
-    if backend.is_none() {
         problems.extend(shmem::shortage());
         problems.extend(State::of(&Tables::get()).problem());
     }

@@ -1,13 +1,12 @@
 //! Who is writing: what the server knows, and what the application claims.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
 use audit_store::Author;
 
 use super::encode::{self, Out};
 use crate::pg::guc::{self, Variable, checked_by};
-use crate::pg::{Local, Oid, catalog, process, text};
+use crate::pg::{LocalRefCell, Oid, catalog, process, text};
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_CONTEXT_BYTES: usize = 64 * 1024;
@@ -25,7 +24,7 @@ pub struct Writer {
     generation: u64,
 }
 
-static CURRENT: Local<RefCell<Option<Rc<Writer>>>> = Local(RefCell::new(None));
+static CURRENT: LocalRefCell<Option<Rc<Writer>>> = LocalRefCell::new(None);
 
 fn check_length(name: &str, value: &[u8], limit: usize) -> Result<(), String> {
     if value.len() > limit { Err(format!("audit.{name} must be at most {limit} bytes long")) } else { Ok(()) }
@@ -40,21 +39,15 @@ fn check_context(value: &[u8]) -> Result<(), String> {
 }
 
 pub fn init() {
-    let (id, login) = ("The application's id for its user.", "The application's name for its user.");
-    USER_ID.define("audit.user_id", id, checked_by!(|value| check_length("user_id", value, MAX_NAME_BYTES)));
-    USER_LOGIN.define(
-        "audit.user_login",
-        login,
-        checked_by!(|value| check_length("user_login", value, MAX_NAME_BYTES)),
-    );
-    CONTEXT.define(
-        "audit.context",
-        "JSON to record with each entry, such as a request's id.",
-        checked_by!(check_context),
-    );
+    let scope = checked_by!(|value| check_length("user_id", value, MAX_NAME_BYTES));
+    USER_ID.define("audit.user_id", "The application's id for its user.", scope);
+    let scope = checked_by!(|value| check_length("user_login", value, MAX_NAME_BYTES));
+    USER_LOGIN.define("audit.user_login", "The application's name for its user.", scope);
+    let scope = checked_by!(check_context);
+    CONTEXT.define("audit.context", "JSON to record with each entry, such as a request's id.", scope);
 }
 
-/// A role may have been renamed.
+/// Drops the cached writer, whose role may have been renamed.
 pub fn forget() {
     CURRENT.take();
 }
@@ -94,12 +87,7 @@ impl Writer {
             }
             context
         });
-        Self {
-            author,
-            context,
-            database: catalog::database_name(process::database()).unwrap_or_default(),
-            role,
-            generation,
-        }
+        let database = catalog::database_name(process::database()).unwrap_or_default();
+        Self { author, context, database, role, generation }
     }
 }

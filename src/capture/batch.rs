@@ -4,16 +4,15 @@
 //! ever in the subtransaction that it began in, so the block is rolled back exactly when the rows are. An entry that
 //! comes outside any scope is stored at once.
 
-use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use audit_capture::order::{self, Position};
 use audit_entry::json;
-use audit_store::now;
+use audit_store::{Origin, now};
 use pgrx::pg_sys::{CommandId, SubTransactionId};
 
 use super::author::Writer;
-use crate::pg::{Local, Oid, process, transaction, wal};
+use crate::pg::{LocalCell, LocalRefCell, Oid, process, transaction, wal};
 use crate::store::Tables;
 use crate::store::pending::{Block, Order};
 use crate::{permit, settings, shmem};
@@ -28,7 +27,7 @@ pub struct Subject {
     pub action: Option<Vec<u8>>,
 }
 
-struct Open {
+struct OpenBlock {
     subject: Rc<Subject>,
     writer: Rc<Writer>,
     position: Position,
@@ -44,7 +43,7 @@ struct Scope {
     role: Oid,
     /// The command id of a `COPY`.
     copy: Option<CommandId>,
-    block: Option<Open>,
+    block: Option<OpenBlock>,
 }
 
 /// What this transaction has stored so far.
@@ -53,28 +52,21 @@ struct Progress {
     tx_ts: i64,
     statement: i64,
     command: u32,
-    /// Whether it must end with an empty block.
+    /// Whether it must end with an empty block: see [`order_by_commit`].
     is_ordered_by_commit: bool,
 }
 
-static SCOPES: Local<RefCell<Vec<Scope>>> = Local(RefCell::new(Vec::new()));
-static PROGRESS: Local<Cell<Progress>> =
-    Local(Cell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false }));
-pub static ORDER: Local<RefCell<order::Order>> = Local(RefCell::new(order::Order::NEW));
-static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
+static SCOPES: LocalRefCell<Vec<Scope>> = LocalRefCell::new(Vec::new());
+static PROGRESS: LocalCell<Progress> =
+    LocalCell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false });
+pub static ORDER: LocalRefCell<order::Order> = LocalRefCell::new(order::Order::NEW);
+static SPARE: LocalCell<Vec<u8>> = LocalCell::new(Vec::new());
 
+/// `copy` is the command id of a `COPY`, and `None` for any other statement.
 #[inline]
-fn open(copy: Option<CommandId>) {
+pub fn open_scope(copy: Option<CommandId>) {
     let (subtransaction, role) = (transaction::subtransaction(), permit::caller());
     SCOPES.with_borrow_mut(|scopes| scopes.push(Scope { subtransaction, role, copy, block: None }));
-}
-
-pub fn open_scope() {
-    open(None);
-}
-
-pub fn open_copy_scope() {
-    open(Some(transaction::command()));
 }
 
 /// The command id of the `COPY` whose triggers are firing.
@@ -98,11 +90,11 @@ pub fn transaction_ended() {
     ORDER.set(order::Order::NEW);
 }
 
-/// Has this transaction sealed after all that commit before its deferred checks. With a deferrable key it may take a
-/// key that another frees only later, so the place of its last entry would be too early. An empty block moves it.
+/// Orders this transaction by its commit, and not by its last entry, by storing an empty block just before it commits.
+/// With a deferrable primary key, it may insert a key that another transaction deletes only later, yet commits first.
 #[cold]
 pub fn order_by_commit() {
-    static IS_LISTENING: Local<Cell<bool>> = Local(Cell::new(false));
+    static IS_LISTENING: LocalCell<bool> = LocalCell::new(false);
     PROGRESS.set(Progress { is_ordered_by_commit: true, ..PROGRESS.get() });
     if !IS_LISTENING.get() {
         transaction::before_commit(|| {
@@ -129,14 +121,16 @@ pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
     let role = SCOPES.with_borrow(|scopes| scopes.last().map(|scope| scope.role)).unwrap_or_else(permit::caller);
     let (writer, subtransaction, now) = (Writer::of(role), transaction::subtransaction(), now());
     PROGRESS.set(Progress { tx_ts: PROGRESS.get().tx_ts.max(now), ..PROGRESS.get() });
-    let fits = |block: &Open| {
+    let fits = |block: &OpenBlock| {
         let is_same =
             Rc::ptr_eq(&block.subject, subject) && Rc::ptr_eq(&block.writer, &writer) && block.position == position;
         is_same && block.entries.len() + line.len() < BLOCK_BYTES
     };
     let start = || {
         let (subject, writer) = (subject.clone(), writer.clone());
-        Open { subject, writer, position, ts: now, count: 0, entries: SPARE.take() }.with(now, line)
+        let mut block = OpenBlock { subject, writer, position, ts: now, count: 0, entries: SPARE.take() };
+        block.append(now, line);
+        block
     };
     // The server is called only after the borrow has ended, since it may call back.
     let finished = SCOPES.with_borrow_mut(|scopes| match scopes.last_mut() {
@@ -156,18 +150,13 @@ pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
 
 /// Runs `body` in a scope of its own.
 pub fn in_scope<T>(body: impl FnOnce() -> T) -> T {
-    open_scope();
+    open_scope(None);
     let result = body();
     close_scope();
     result
 }
 
-impl Open {
-    fn with(mut self, now: i64, line: &[u8]) -> Self {
-        self.append(now, line);
-        self
-    }
-
+impl OpenBlock {
     #[inline]
     fn append(&mut self, now: i64, line: &[u8]) {
         if self.count > 0 {
@@ -186,12 +175,8 @@ impl Open {
             PROGRESS.set(progress);
         }
         let settings = settings::common();
-        let block = Block {
-            order: order(self.position.rank),
-            ts: self.ts,
-            command: self.position.command.into(),
+        let common = Origin {
             statement: progress.statement,
-            count: self.count,
             table_id: self.subject.table_id,
             node: &settings.node,
             database: &self.writer.database,
@@ -199,8 +184,10 @@ impl Open {
             action: self.subject.action.as_deref(),
             author: self.writer.author.map(Vec::as_slice),
             context: self.writer.context.as_deref(),
-            entries: &self.entries,
+            ..Origin::default()
         };
+        let (order, command) = (order(self.position.rank), self.position.command.into());
+        let block = Block { order, ts: self.ts, command, count: self.count, common, entries: &self.entries };
         shmem::mark_page(block.insert(&Tables::get()).block);
         if self.entries.capacity() <= 4 * BLOCK_BYTES {
             self.entries.clear();

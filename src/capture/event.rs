@@ -24,7 +24,7 @@ pub struct Event<'a> {
 
 impl Event<'_> {
     pub(super) fn line(&self) -> Line {
-        // The extension's own entries are read by the code that verifies and replays, so they are always whole.
+        // The extension's own entries are read by the code that verifies and rebuilds, so they are always whole.
         let is_own = self.model == b"audit"
             || self.model.starts_with(b"audit.")
             || matches!(self.method, Some(b"ddl" | b"truncate"));
@@ -41,7 +41,7 @@ impl Event<'_> {
         line
     }
 
-    /// Writes it with another's model, action and `table_id`. Within a scope, those of one subject share blocks.
+    /// Writes it with the subject's model, action and `table_id`. Within a scope, those of one subject share blocks.
     pub fn emit_about(&self, subject: &Rc<Subject>) {
         batch::add(subject, Position::at(transaction::command()), &self.line().text);
     }

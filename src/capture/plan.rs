@@ -1,16 +1,14 @@
 //! What to record of one table, worked out once from its rule and its definition.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use audit_entry::json;
-use pgrx::pg_sys;
 
 use super::batch::Subject;
 use super::encode::Encoder;
 use crate::pg::catalog::{self, Layout};
-use crate::pg::{Local, Oid, Table, text};
+use crate::pg::{LocalCell, LocalRefCell, Oid, Table, pg_sys, text};
 use crate::rules::Rule;
 use crate::{shmem, store};
 
@@ -45,8 +43,8 @@ pub struct Plan {
     pub width: usize,
 }
 
-static PLANS: Local<RefCell<BTreeMap<u32, Option<Rc<Plan>>>>> = Local(RefCell::new(BTreeMap::new()));
-static INVALIDATIONS: Local<Cell<u64>> = Local(Cell::new(0));
+static PLANS: LocalRefCell<BTreeMap<u32, Option<Rc<Plan>>>> = LocalRefCell::new(BTreeMap::new());
+static INVALIDATIONS: LocalCell<u64> = LocalCell::new(0);
 
 pub fn forget(relation: Option<Oid>) {
     INVALIDATIONS.set(INVALIDATIONS.get() + 1);
@@ -98,7 +96,7 @@ impl Plan {
     #[inline]
     pub fn of(table: Oid) -> Option<Rc<Self>> {
         PLANS.with_borrow(|plans| plans.get(&table.to_u32()).cloned()).unwrap_or_else(|| {
-            // Reading the catalogs takes in news of changes, which may be about what has been read already.
+            // Reading the catalogs processes invalidations. If any came, the plan may be stale, and is not cached.
             let invalidations = INVALIDATIONS.get();
             let plan = Self::build(table).map(Rc::new);
             if invalidations == INVALIDATIONS.get() {
@@ -134,18 +132,9 @@ impl Plan {
         let model = catalog::qualified_name(rule.table)?;
         let subject = Rc::new(Subject { table_id: Some(rule.table_id), model, action: None });
         let has_deferrable_key = catalog::primary_key(oid).is_some_and(|key| key.is_deferrable);
-        let [log_create, log_write, log_unlink] =
-            ["log_create", "log_write", "log_unlink"].map(|it| rule.options.is_on(it));
-        Some(Self {
-            rule,
-            log_create,
-            log_write,
-            log_unlink,
-            subject,
-            columns,
-            key,
-            has_deferrable_key,
-            width: names.len(),
-        })
+        let is_on = |option| rule.options.is_on(option);
+        let [log_create, log_write, log_unlink] = ["log_create", "log_write", "log_unlink"].map(is_on);
+        let width = names.len();
+        Some(Self { rule, log_create, log_write, log_unlink, subject, columns, key, has_deferrable_key, width })
     }
 }

@@ -1,14 +1,12 @@
 //! Turns a changed row into an entry.
 
 use audit_capture::order::Position;
-use pgrx::pg_sys;
 
 use super::batch::{self, ORDER};
 use super::encode::{self, Line, Out};
 use super::plan::{Column, Plan};
 use crate::pg::catalog::{self, PrimaryKey};
-use crate::pg::table::{Table, slot_values};
-use crate::pg::{Datum, Oid, Version, transaction, varlena};
+use crate::pg::{Datum, Oid, Table, Version, pg_sys, slot_values, transaction, varlena};
 use crate::settings;
 
 const MASKED: &[u8] = b"\"[masked]\"";
@@ -129,25 +127,22 @@ pub fn write_key<'c>(
     out.extend(is_composite.then_some(b'}'));
 }
 
+#[inline]
+fn position(command: pg_sys::CommandId) -> Position {
+    ORDER.with_borrow(|order| order.position(command))
+}
+
 pub fn inserted(plan: &Plan, table: Oid, new: Image) {
     let command = new.version.made_by().or_else(batch::copy_command).unwrap_or_else(transaction::command);
     ORDER.with_borrow_mut(|order| order.row_added(command, table.to_u32()));
     new.takes_key(plan, table, command);
-    batch::add(
-        &plan.subject,
-        ORDER.with_borrow(|order| order.position(command)),
-        &new.whole(plan, b"create", false).text,
-    );
+    batch::add(&plan.subject, position(command), &new.whole(plan, b"create", false).text);
 }
 
 pub fn deleted(plan: &Plan, old: Image) {
     let command = old.version.ended_by().unwrap_or_else(transaction::command);
-    ORDER.with_borrow_mut(|order| order.key_released(command));
-    batch::add(
-        &plan.subject,
-        ORDER.with_borrow(|order| order.position(command)),
-        &old.whole(plan, b"unlink", true).text,
-    );
+    ORDER.with_borrow_mut(|order| order.key_freed(command));
+    batch::add(&plan.subject, position(command), &old.whole(plan, b"unlink", true).text);
 }
 
 pub fn found(plan: &Plan, position: Position, row: Image) {
@@ -177,7 +172,7 @@ pub fn updated(plan: &Plan, table: Oid, old: Image, new: Image) {
     if key_changed {
         old.write_key(plan, &mut line.text);
         new.takes_key(plan, table, command);
-        ORDER.with_borrow_mut(|order| order.key_released(command));
+        ORDER.with_borrow_mut(|order| order.key_freed(command));
     }
     for image in [old, new] {
         line.next_field();
@@ -189,5 +184,5 @@ pub fn updated(plan: &Plan, table: Oid, old: Image, new: Image) {
         old.write_object(columns(false), &mut line);
         line.text.push(b'}');
     }
-    batch::add(&plan.subject, ORDER.with_borrow(|order| order.position(command)), &line.text);
+    batch::add(&plan.subject, position(command), &line.text);
 }

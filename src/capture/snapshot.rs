@@ -1,14 +1,12 @@
 //! The entries of `audit_snapshot`.
 
 use audit_capture::order::Position;
-use pgrx::pg_sys;
 
-use super::batch;
-use super::plan::Plan;
 use super::row::{self, Image};
+use super::{batch, plan::Plan};
 use crate::permit;
 use crate::pg::{
-    Call, Datum, Scratch, Snapshot, Table, catalog, error, partition, process, sql_functions, transaction,
+    Call, Datum, Scratch, Snapshot, Table, catalog, error, partition, pg_sys, process, sql_functions, transaction,
 };
 
 sql_functions!(audit_snapshot_rows);

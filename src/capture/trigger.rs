@@ -1,12 +1,10 @@
 //! The function of the triggers `audit_capture` and `audit_truncate`.
 
-use pgrx::pg_sys;
-
 use super::plan::Plan;
 use super::row::{self, Image};
 use super::truncate;
 use crate::lifecycle::restore;
-use crate::pg::{Call, Datum, sql_functions, text};
+use crate::pg::{Call, Datum, pg_sys, sql_functions, text};
 
 sql_functions!(audit_capture);
 
@@ -26,12 +24,9 @@ fn audit_capture(call: &Call) -> Option<Datum> {
     let plan = if is_wanted { Plan::of(table).filter(|plan| plan.rule.enabled) } else { None };
     if let Some(plan) = &plan {
         // SAFETY: a row trigger has the row that it fires for, and for an update the new version too.
-        let (first, second) = unsafe {
-            (
-                || Image::of(plan, trigger.tg_trigslot, trigger.tg_trigtuple),
-                || Image::of(plan, trigger.tg_newslot, trigger.tg_newtuple),
-            )
-        };
+        let image = |slot, tuple| unsafe { Image::of(plan, slot, tuple) };
+        let first = || image(trigger.tg_trigslot, trigger.tg_trigtuple);
+        let second = || image(trigger.tg_newslot, trigger.tg_newtuple);
         match operation {
             pg_sys::TRIGGER_EVENT_INSERT if plan.log_create => row::inserted(plan, table, first()),
             pg_sys::TRIGGER_EVENT_UPDATE if plan.log_write => row::updated(plan, table, first(), second()),

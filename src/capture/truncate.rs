@@ -1,9 +1,8 @@
 //! The entries of `TRUNCATE`: one for each table that it names, at the moment when the rows went.
 //!
 //! That moment lies between the statement's BEFORE and AFTER triggers, and a user's may fire before ours and write or
-//! truncate more. So the server is asked for word of each trigger's function until the first AFTER trigger comes.
+//! truncate more. So the function hook watches each trigger function until the first AFTER trigger comes.
 
-use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
 
@@ -14,7 +13,7 @@ use super::batch::{self, ORDER};
 use super::event::Event;
 use super::plan::Plan;
 use crate::permit;
-use crate::pg::{Local, Oid, Table, catalog, defaults, error, partition, text, transaction};
+use crate::pg::{LocalRefCell, Oid, Table, catalog, defaults, error, partition, text, transaction};
 
 #[derive(Default)]
 struct Statement {
@@ -28,9 +27,9 @@ struct Statement {
 }
 
 /// Innermost last. A subscription truncates with no statement, and without preloading we may miss one's start.
-static RUNNING: Local<RefCell<Vec<Statement>>> = Local(RefCell::new(Vec::new()));
+static RUNNING: LocalRefCell<Vec<Statement>> = LocalRefCell::new(Vec::new());
 /// For those two cases, the partitions whose own trigger is still to fire for a truncation that has its entry.
-static COVERED: Local<RefCell<Vec<Oid>>> = Local(RefCell::new(Vec::new()));
+static COVERED: LocalRefCell<Vec<Oid>> = LocalRefCell::new(Vec::new());
 
 fn current<T>(visit: impl FnOnce(&mut Statement) -> T) -> Option<T> {
     RUNNING.with_borrow_mut(|running| running.last_mut().map(visit))
@@ -57,9 +56,7 @@ pub fn rolled_back_to(subtransaction: SubTransactionId) {
 /// Whether a call of this function may mark the moment.
 #[inline]
 pub fn awaits(function: Oid) -> bool {
-    // SAFETY: a look-up by value.
-    let is_trigger = || unsafe { pg_sys::get_func_rettype(function) == pg_sys::TRIGGEROID };
-    current(|statement| statement.moment.is_none()) == Some(true) && is_trigger()
+    current(|statement| statement.moment.is_none()) == Some(true) && catalog::returns_trigger(function)
 }
 
 /// # Safety
@@ -90,12 +87,12 @@ pub fn fired(plan: Rc<Plan>, table: Oid) {
     }
 }
 
-/// Writes an entry for each table that was emptied, unless one for a table above it says it all.
+/// Writes an entry for each table that was emptied, unless a partitioned table above it was emptied too.
 pub fn end() {
     for table in current(|statement| std::mem::take(&mut statement.foreign)).unwrap_or_default() {
-        // A name that came to mean another table while the statement waited is not locked.
-        if let Some(plan) = Table::is_held_alone(table).then(|| Plan::of(table)).flatten().filter(|it| it.rule.enabled)
-        {
+        // If the name came to mean another table while TRUNCATE waited, this one is neither locked nor emptied.
+        let plan = Table::is_locked_exclusively(table).then(|| Plan::of(table)).flatten();
+        if let Some(plan) = plan.filter(|plan| plan.rule.enabled) {
             fired(plan, table);
             error!(ERRCODE_WARNING, "partition \"{}\" is a foreign table", catalog::display_name(table))
                 .detail("Its truncation is recorded, but it may have had rows that the log never saw.")
@@ -111,7 +108,7 @@ pub fn end() {
     }
 }
 
-/// With no statement to go by: any row that is there now was put in by a user's trigger that fired before ours.
+/// For when no statement was seen. Any row in the table now was put in by a user's trigger that fired before ours.
 fn infer_moment(table: Oid) -> Option<CommandId> {
     if COVERED.with_borrow_mut(|covered| covered.extract_if(.., |oid| *oid == table).count()) > 0 {
         return None;

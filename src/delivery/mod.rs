@@ -18,9 +18,8 @@ use audit_worker::lanes::Lanes;
 use self::pruning::Pruning;
 pub use self::pruning::keep_skipped;
 use crate::pg::{Snapshot, background, error, transaction, wal};
-use crate::store::Tables;
-use crate::store::cursor::Cursors;
 use crate::store::entry::{self, Database};
+use crate::store::{Cursors, Tables};
 
 const BATCH_BYTES: usize = 4 << 20;
 
@@ -76,7 +75,7 @@ impl Delivery {
     /// In the transaction that has sealed the `replay` entry.
     pub fn replay(&mut self, backend: &'static Backend, from_seq: i64) {
         if backend.assurance == Assurance::Whole {
-            // Its cursor no longer shows what it has had.
+            // After a replay, the cursor no longer proves that the backend has had those entries.
             self.pruning.awaiting_whole.clear();
         }
         keep_skipped(self.lanes.replay(backend, from_seq));
@@ -95,7 +94,7 @@ impl Delivery {
         self.must_follow = false;
     }
 
-    /// Takes in the couriers' reports, and tells whether any entry has arrived.
+    /// Takes in the couriers' reports, and tells whether any entry was delivered.
     pub fn collect(&mut self) -> bool {
         while (&self.pipe.1).read(&mut [0; 256]).is_ok_and(|length| length > 0) {}
         let mut news = News::default();
@@ -116,12 +115,12 @@ impl Delivery {
         news.has_delivered
     }
 
-    /// Notes that the transaction which this process has just committed made `head`, or came after the one that did.
+    /// Notes that entries up to `head` are durable once this process's last commit is.
     pub fn sealed(&mut self, head: &Head, has_transient: bool) {
         if has_transient {
             self.pruning.last_transient = head.seq;
         }
-        // While a standby is away, a few marks are as good as many.
+        // The queue grows while a synchronous standby is down. The newest position covers those that are dropped.
         self.committed.truncate(100);
         self.committed.push_back((head.seq, wal::last_commit()));
     }
@@ -133,7 +132,7 @@ impl Delivery {
             return false;
         }
         if self.committed.back().map_or(self.durable, |&(seq, _)| seq) < head.seq {
-            // An earlier worker sealed them. A commit of our own is later in the log than that one's.
+            // An earlier worker sealed them, at an unknown WAL position. An empty commit gives us a later one.
             transaction::run(transaction::id);
             self.sealed(head, false);
         }

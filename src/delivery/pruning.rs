@@ -10,7 +10,7 @@ use audit_worker::lanes::Lanes;
 
 use crate::permit::query;
 
-/// The most entries that leave the database in one transaction.
+/// The most entries that are pruned in one transaction.
 const BATCH: i64 = 20_000;
 const MAX_AWAITING: usize = 100_000;
 
@@ -18,7 +18,7 @@ const MAX_AWAITING: usize = 100_000;
 pub struct Pruning {
     /// The last entry that may have been sealed with `backend_db` off.
     pub last_transient: i64,
-    /// What a backend has taken without its values since the cursors were last stored.
+    /// The entries that a backend has taken without its values since the cursors were last stored.
     pub withheld: Vec<i64>,
     /// Such entries, which may be pruned after all once the file has them. One that is forgotten merely stays.
     pub awaiting_whole: Vec<i64>,

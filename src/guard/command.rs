@@ -1,11 +1,10 @@
 //! The DDL commands in progress. They nest, since a function or an event trigger that one runs can run another.
 
-use std::cell::RefCell;
 use std::collections::HashSet;
 
 use crate::permit;
 use crate::pg::ddl::Conversion;
-use crate::pg::{Local, Oid, catalog, process, transaction};
+use crate::pg::{LocalRefCell, Oid, catalog, process};
 
 /// What a command may do to the extension's own objects.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -55,16 +54,10 @@ pub struct Command {
     pub detached_after: Option<i64>,
 }
 
-static OPEN: Local<RefCell<Vec<Command>>> = Local(RefCell::new(Vec::new()));
+static OPEN: LocalRefCell<Vec<Command>> = LocalRefCell::new(Vec::new());
 
-pub fn init() {
-    // A commit does not end a command: those that work CONCURRENTLY span several transactions.
-    transaction::on_end(|committed| {
-        if !committed {
-            close_above(0);
-        }
-    });
-    transaction::on_rollback_to(|id| OPEN.with_borrow_mut(|open| open.retain(|command| command.subtransaction < id)));
+pub fn rolled_back_to(subtransaction: u32) {
+    OPEN.with_borrow_mut(|open| open.retain(|command| command.subtransaction < subtransaction));
 }
 
 pub fn open(command: Command) {
@@ -76,10 +69,7 @@ pub fn close(identity: usize) -> Option<Command> {
 }
 
 pub fn close_above(depth: usize) -> Vec<Command> {
-    OPEN.with_borrow_mut(|open| {
-        let depth = depth.min(open.len());
-        open.split_off(depth)
-    })
+    OPEN.with_borrow_mut(|open| open.split_off(depth.min(open.len())))
 }
 
 pub fn depth() -> usize {

@@ -1,21 +1,16 @@
 //! The event triggers.
 
-use std::cell::Cell;
 use std::collections::HashSet;
-
-use audit_store::lifecycle::Presence;
-use pgrx::pg_sys;
 
 use super::command::{self, Allowed, Command, Ours};
 use super::members;
 use crate::lifecycle::{restore, variable};
-use crate::permit;
-use crate::pg::ddl::{self, Ddl};
 use crate::pg::{
-    Call, Datum, Local, Oid, Snapshot, c_bytes, catalog, database, object, process, sql_functions, transaction,
+    Call, Datum, Ddl, LocalCell, Oid, Snapshot, c_bytes, catalog, database, ddl, pg_sys, process, sql_functions,
+    transaction,
 };
-use crate::settings;
-use crate::store::{Tables, head};
+use crate::store::{Presence, Tables, head};
+use crate::{permit, settings};
 
 sql_functions!(audit_on_ddl, audit_install);
 
@@ -48,7 +43,7 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
         command.switched = restore::is_running_dump().then_some(table);
     }
     match statement {
-        Ddl::AlterTable { table, only_storage, .. } if object::schema_of(table) == schema => {
+        Ddl::AlterTable { table, only_storage, .. } if catalog::schema_of(table) == schema => {
             if command.switched.is_some() {
                 restore::join();
             } else if !only_storage {
@@ -56,7 +51,9 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
             }
             command.allowed = Allowed::Maintain;
         }
-        Ddl::AlterTable { table, .. } if object::is_temporary(object::schema_of(table)) => command.has_temporary = true,
+        Ddl::AlterTable { table, .. } if catalog::is_temporary(catalog::schema_of(table)) => {
+            command.has_temporary = true
+        }
         Ddl::AlterTable { table, detaches_concurrently, ref mut conversions, .. } => {
             command.target = Some(table);
             command.touched.insert(table);
@@ -82,9 +79,9 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
     true
 }
 
-/// A command's changes can only be told from shapes that were read in this database.
+/// Rebases a copied trail first: a command's changes are found by comparing shapes, whose OIDs must be this database's.
 fn prepare_copy(extension: Oid, tag: &str) {
-    static AT_HOME: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
+    static AT_HOME: LocalCell<Option<Oid>> = LocalCell::new(None);
     if AT_HOME.get() != Some(extension) {
         match Tables::find().map(|tables| (tables, tables.presence())) {
             Some((_, Presence::Home)) => AT_HOME.set(Some(extension)),
@@ -107,22 +104,31 @@ fn note_rewrite() {
     });
 }
 
-/// Whether a command of this transaction has been checked for ties between mandatory tables and temporary objects.
-static MAY_HAVE_TIED: Local<Cell<bool>> = Local(Cell::new(false));
+/// Whether this transaction may have made a mandatory table depend on a temporary object, which commit checks again.
+static MUST_RECHECK_TIES: LocalCell<bool> = LocalCell::new(false);
 
-pub fn before_commit() {
+pub fn init() {
+    transaction::on_rollback_to(command::rolled_back_to);
+    transaction::before_commit(before_commit);
+    transaction::on_end(|committed| {
+        MUST_RECHECK_TIES.set(false);
+        // A commit does not end a command: those that work CONCURRENTLY span several transactions.
+        if !committed {
+            command::close_above(0);
+        }
+    });
+}
+
+fn before_commit() {
     follow_detach();
-    // Another transaction may have committed the other half of a tie since.
-    if MAY_HAVE_TIED.take() && command::extension().is_some() && database::outdated_version().is_none() {
+    // Since the command's own check, another transaction may have committed the rest of such a dependency.
+    if MUST_RECHECK_TIES.take() && command::extension().is_some() && database::outdated_version().is_none() {
         follow("SELECT audit.refuse_temporary_ties('{}')", &[]);
     }
 }
 
-pub fn transaction_ended() {
-    MAY_HAVE_TIED.set(false);
-}
-
-/// A partition's rows leave its parent with the first of a concurrent detach's two commits. The second may never come.
+/// `DETACH PARTITION CONCURRENTLY` commits twice. The rows leave the parent at the first commit, and the second may
+/// never come, so the detach is recorded at the first.
 fn follow_detach() {
     let begun = command::current(|command| std::mem::take(&mut command.is_detaching).then(|| command.clone()));
     if let Some(begun) = begun.flatten() {
@@ -148,7 +154,7 @@ pub fn finish(command: Command) {
     if !settings::common().has_mandatory_models && (command.touched.is_empty() || !tables.has_rules()) {
         return;
     }
-    MAY_HAVE_TIED.set(MAY_HAVE_TIED.get() || (may_depend && settings::common().has_mandatory_models));
+    MUST_RECHECK_TIES.set(MUST_RECHECK_TIES.get() || (may_depend && settings::common().has_mandatory_models));
     if command.tag == "DROP INDEX" {
         prepare_copy(tables.extension, command.tag);
     }
@@ -164,7 +170,7 @@ pub fn finish(command: Command) {
         "respelled": respelled.collect::<Vec<_>>(),
         "detached_after": command.detached_after,
     });
-    // By name, so that the schema of an earlier release takes the fields that it knows.
+    // Fields are passed by name, so that the schema of an earlier release takes the fields that it knows.
     follow("SELECT audit.follow_ddl(jsonb_populate_record(NULL::audit.command, $1::jsonb))", &[&fields.to_string()]);
 }
 

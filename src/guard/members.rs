@@ -1,20 +1,17 @@
 //! Watches each object that DDL touches. The extension's own are refused; users' are noted for the command's end.
 
-use audit_store::lifecycle::Presence;
 use pgrx::pg_sys::{self, EventTriggerRelationId, NamespaceRelationId, RelationRelationId};
 
 use super::command::{self, Allowed, Ours};
 use super::refusal::refuse;
-use crate::permit;
 use crate::pg::object::{self, Access, Moment, Verb};
 use crate::pg::{Oid, catalog, process, types};
-use crate::settings;
-use crate::store::Tables;
+use crate::{permit, settings, store};
 
 pub fn observe(access: &Access) {
     let command = command::current(|command| (command.ours, command.allowed));
     match command {
-        // The extension's event triggers go with it, so the command will have no end.
+        // The event triggers are dropped with the extension, so `ddl_command_end` will not close the command.
         Some((ours, Allowed::Drop))
             if (access.class, access.object) == (pg_sys::ExtensionRelationId, ours.extension) =>
         {
@@ -51,7 +48,7 @@ fn check(access: &Access, ours: Ours) {
         return;
     }
     let schema = access.schema(Moment::After);
-    if schema.is_some_and(object::is_temporary) {
+    if schema.is_some_and(catalog::is_temporary) {
         command::current(|command| command.has_temporary = true);
         if access.verb != Verb::Alter {
             return;
@@ -77,7 +74,7 @@ fn check(access: &Access, ours: Ours) {
         pg_sys::TypeRelationId | pg_sys::NamespaceRelationId => access.verb == Verb::Alter,
         _ => false,
     };
-    if can_reshape && !schema.is_some_and(object::is_temporary) {
+    if can_reshape && !schema.is_some_and(catalog::is_temporary) {
         command::current(|command| command.touched.insert(access.object));
     }
 }
@@ -93,11 +90,11 @@ fn note_conversion(table: Oid, column: i16) {
 }
 
 fn check_table(table: Oid, ours: Ours) {
-    let schema = object::schema_of(table);
+    let schema = catalog::schema_of(table);
     if schema == ours.schema {
         refuse_change(RelationRelationId, table);
     }
-    if !object::is_temporary(schema) {
+    if !catalog::is_temporary(schema) {
         command::current(|command| command.touched.insert(table));
     }
 }
@@ -112,22 +109,15 @@ fn silences_capture(access: &Access) -> bool {
 }
 
 pub fn refuse_change(class: Oid, object: Oid) -> ! {
-    refuse(
-        &format!(
-            "cannot change {}",
-            object::describe(class, object).unwrap_or_else(|| "an object in schema audit".into())
-        ),
-        "The audit extension protects its own objects.",
-        match command::current(|command| command.tag) {
-            Some("DROP SCHEMA" | "DROP OWNED") => "To remove the extension and its trail, use DROP EXTENSION audit.",
-            _ => {
-                "Change the trail only through the extension's functions, and keep your own objects in another schema."
-            }
-        },
-    )
+    let name = object::describe(class, object).unwrap_or_else(|| "an object in schema audit".into());
+    let hint = match command::current(|command| command.tag) {
+        Some("DROP SCHEMA" | "DROP OWNED") => "To remove the extension and its trail, use DROP EXTENSION audit.",
+        _ => "Change the trail only through the extension's functions, and keep your own objects in another schema.",
+    };
+    refuse(&format!("cannot change {name}"), "The audit extension protects its own objects.", hint)
 }
 
-/// Refuses `DROP EXTENSION audit` unless it was announced, and the announcement has left the server.
+/// Refuses `DROP EXTENSION audit` unless `allow_drop` was set earlier, and every backend has had the entry for that.
 pub fn prepare_drop() {
     let refuse = |detail, hint| refuse("cannot drop extension \"audit\"", detail, hint);
     // The server would also let a member of its owner's role do it.
@@ -140,7 +130,7 @@ pub fn prepare_drop() {
             "Empty mandatory_models there first, or drop the whole database.",
         );
     }
-    if Tables::find().is_none_or(|tables| tables.presence() == Presence::Absent) {
+    if !store::has_trail() {
         return;
     }
     let ask = |question| permit::query(question, &[]).as_deref() == Some("t");

@@ -13,17 +13,9 @@ pub mod refusal;
 mod system;
 mod tables;
 
-use crate::pg::ddl::{self, Ddl};
-use crate::pg::hook::Statement;
-use crate::pg::{self, compat, process};
+use crate::pg::{Ddl, NodeTag, Statement, compat, ddl, process};
 
-pub use self::members::observe;
-
-pub fn init() {
-    command::init();
-    pg::transaction::before_commit(events::before_commit);
-    pg::transaction::on_end(|_| events::transaction_ended());
-}
+pub use self::{events::init, members::observe};
 
 /// What [`before_utility`] leaves for [`after_utility`].
 #[derive(Clone, Copy)]
@@ -34,7 +26,7 @@ pub struct Watch {
 }
 
 pub fn before_utility(statement: &Statement) -> Watch {
-    use pgrx::pg_sys::NodeTag::{T_AlterSystemStmt, T_DiscardStmt, T_ExplainStmt};
+    use NodeTag::{T_AlterSystemStmt, T_DiscardStmt, T_ExplainStmt};
     let mut watch = Watch { open_commands: command::depth(), has_command: false };
     let mut tag = None;
     if matches!(statement.tag(), T_AlterSystemStmt | T_ExplainStmt) {

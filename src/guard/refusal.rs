@@ -1,25 +1,17 @@
 //! Refuses a forbidden attempt, and records it although its transaction is about to abort.
 
-use audit_store::lifecycle::Presence;
 use audit_worker::notices::Notice;
 
 use crate::capture::Writer;
 use crate::permit;
 use crate::pg::{Code, Error, catalog, database, process, text};
 use crate::shmem::signals;
-use crate::store::Tables;
+use crate::store::has_trail;
 
 /// An entry in the caller's name, for the worker to seal.
 pub fn notice(is_refusal: bool, extra_data: &[(&str, &str)]) -> Notice {
-    Notice::new(
-        is_refusal,
-        Writer::of(permit::caller()).author.map(|name| text::to_utf8(name).into_owned()),
-        extra_data,
-    )
-}
-
-fn has_trail() -> bool {
-    Tables::find().is_some_and(|tables| tables.presence() != Presence::Absent)
+    let author = Writer::of(permit::caller()).author.map(|name| text::to_utf8(name).into_owned());
+    Notice::new(is_refusal, author, extra_data)
 }
 
 fn post(extra_data: &[(&str, &str)], databases: Vec<u32>) {

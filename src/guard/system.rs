@@ -2,6 +2,7 @@
 
 use super::refusal::refuse_for_server;
 use crate::pg::conf::{self, File};
+use crate::pg::process;
 
 const PRELOAD: &str = "shared_preload_libraries";
 
@@ -19,7 +20,7 @@ pub fn check(name: Option<&str>, value: Option<&[u8]>) {
             "Edit the config file, or use audit_set.",
         );
     }
-    if name.is_none_or(|name| name == PRELOAD) && loads_us(&conf::preloaded()) && !keeps_us(value) {
+    if name.is_none_or(|name| name == PRELOAD) && loads_us(&process::preloaded_libraries()) && !keeps_us(value) {
         refuse_for_server(
             "ALTER SYSTEM cannot take \"audit\" out of shared_preload_libraries",
             "The trail would no longer be sealed, delivered or guarded.",

@@ -32,7 +32,7 @@ fn audit_protect(call: &Call) -> Option<Datum> {
 fn check_statement(table: pg_sys::Oid, operation: u32) {
     let (verb, hint) = match operation {
         TRIGGER_EVENT_INSERT if restore::may_join() => {
-            // A connection may remember that a table has no rule.
+            // Other connections may have cached that a table has no rule.
             if [Some(Tables::get().rule), Tables::get().rule_options].contains(&Some(table)) {
                 catalog::invalidate_all();
             }
@@ -46,9 +46,6 @@ fn check_statement(table: pg_sys::Oid, operation: u32) {
         TRIGGER_EVENT_DELETE => ("delete from", "Use the extension's functions, such as audit_purge."),
         _ => ("truncate", "Use the extension's functions, such as audit_purge."),
     };
-    refuse(
-        &format!("cannot {verb} table \"{}\"", catalog::display_name(table)),
-        "Nobody edits the audit trail by hand.",
-        hint,
-    )
+    let message = format!("cannot {verb} table \"{}\"", catalog::display_name(table));
+    refuse(&message, "Nobody edits the audit trail by hand.", hint)
 }

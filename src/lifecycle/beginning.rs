@@ -3,12 +3,11 @@
 use std::time::UNIX_EPOCH;
 
 use audit_entry::{GENESIS, hex};
-use audit_store::lifecycle::{Presence, State};
 use audit_store::{Head, now};
 use sha2::{Digest, Sha256};
 
 use crate::pg::{Lock, process, transaction};
-use crate::store::{Tables, head};
+use crate::store::{Presence, State, Tables, head};
 use crate::{permit, settings, shmem};
 
 /// Where this server would seal. When any of it changes, there may be another server with the same past.
@@ -22,10 +21,10 @@ pub fn place(node: &str) -> serde_json::Value {
     })
 }
 
-/// A digest, since a path may say more than the log's readers should know, and only a change matters.
+/// A digest of the data directory: its path may say more than the log's readers should know, and only a change matters.
 ///
-/// A backup that is put back at the same path differs only in when its files were made, where the file system tells.
-/// The server writes `PG_VERSION` once.
+/// A backup that is put back at the same path differs only in its files' creation times, if the file system keeps
+/// those. So the digest includes that of `PG_VERSION`, which the server never rewrites.
 fn data_directory() -> String {
     let path = process::data_directory();
     let made = std::fs::metadata(format!("{path}/PG_VERSION")).and_then(|file| file.created());

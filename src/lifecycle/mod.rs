@@ -1,4 +1,4 @@
-//! How a trail begins in a database, or arrives there. `audit_store::lifecycle` has the state machine.
+//! How a trail begins in a database, or is restored into one. `audit_store::lifecycle` has the state machine.
 
 mod beginning;
 pub mod restore;

@@ -7,15 +7,13 @@
 //! - A rule's OID holds only in the database that its shape names. Elsewhere, readers find its table by name, and
 //!   whoever changes rules first runs `audit.rebase`.
 
-use std::cell::Cell;
-
 use audit_store::lifecycle::{Facts, Presence, REMEDY, State};
 
-use crate::pg::{Local, Lock, Oid, Table, catalog, error, process};
+use crate::pg::{LocalCell, Lock, Oid, Table, catalog, error, process};
 use crate::store::Tables;
 use crate::{permit, shmem};
 
-static HAS_MADE_TRIGGERS: Local<Cell<bool>> = Local(Cell::new(false));
+static HAS_MADE_TRIGGERS: LocalCell<bool> = LocalCell::new(false);
 
 impl Facts for Tables {
     fn presence(&self) -> Presence {
@@ -58,7 +56,8 @@ pub fn note_trigger(tables: &Tables) {
     }
 }
 
-/// Called by `audit_flush`. A superuser's holds until the transaction ends, which gives the worker time to resume.
+/// Called by `audit_flush`. In a copy, a superuser's call also lets the worker resume without the missing triggers, for
+/// as long as the calling transaction lasts.
 pub fn leave(tables: &Tables) {
     Lock::Restore.stop_sharing();
     HAS_MADE_TRIGGERS.set(false);
@@ -73,7 +72,7 @@ pub fn is_running_dump() -> bool {
     process::has_dump_settings() && may_join()
 }
 
-/// Whether a row that this session inserts comes from the dump, whose trail has its entry already.
+/// Whether a row that this connection inserts comes from the dump, whose trail has its entry already.
 #[inline]
 pub fn is_loading(table: Oid) -> bool {
     // A dump's triggers follow its rows, but parallel jobs may make a partitioned table's before its partitions' rows.

@@ -2,11 +2,10 @@
 
 use std::ffi::c_void;
 
-use audit_store::lifecycle::Presence;
 use pgrx::pg_sys::{self, GucContext, GucSource};
 
 use crate::pg::{boundary, guc, process};
-use crate::store::Tables;
+use crate::store::{Presence, Tables};
 
 static mut RESTORING: bool = false;
 
@@ -14,31 +13,16 @@ pub fn init() {
     unsafe extern "C-unwind" fn check(value: *mut bool, _: *mut *mut c_void, source: GucSource::Type) -> bool {
         // SAFETY: the server passes the proposed value. A parallel worker takes its leader's, whatever it is.
         let asked = unsafe { *value && source == GucSource::PGC_S_SESSION && !pg_sys::InitializingParallelWorker };
-        boundary(|| {
-            let refused = asked && process::in_transaction() && is_at_home();
-            guc::verdict(if refused {
-                Err("audit.restoring cannot be set in a database whose trail has begun".into())
-            } else {
-                Ok(())
-            })
+        boundary(|| match asked && process::in_transaction() && is_at_home() {
+            true => guc::verdict(Err("audit.restoring cannot be set in a database whose trail has begun".into())),
+            false => true,
         })
     }
-    let (name, description) = (c"audit.restoring", c"Leaves mandatory tables alone, so that a dump can be restored.");
+    let name = c"audit.restoring".as_ptr();
+    let about = c"Leaves mandatory tables alone, so that a dump can be restored.".as_ptr();
+    let (none, value, context) = (std::ptr::null(), &raw mut RESTORING, GucContext::PGC_SUSET);
     // SAFETY: the strings and the variable live as long as the process.
-    unsafe {
-        pg_sys::DefineCustomBoolVariable(
-            name.as_ptr(),
-            description.as_ptr(),
-            std::ptr::null(),
-            &raw mut RESTORING,
-            false,
-            GucContext::PGC_SUSET,
-            0,
-            Some(check),
-            None,
-            None,
-        );
-    }
+    unsafe { pg_sys::DefineCustomBoolVariable(name, about, none, value, false, context, 0, Some(check), None, None) }
 }
 
 fn is_at_home() -> bool {

@@ -3,9 +3,7 @@
 use std::ffi::{CStr, c_char, c_int};
 use std::mem::MaybeUninit;
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::{Finally, Scratch, compat, guc, process};
+use super::{Datum, Finally, Oid, Scratch, compat, guc, pg_sys, process};
 
 // Declared without pgrx's wrapper, which must not run in a signal handler.
 unsafe extern "C-unwind" {
@@ -71,7 +69,7 @@ impl Drop for Child {
 /// The settings that could stall a background process or make it fail. A database's owner may set most of them. Those
 /// that bear on our SQL are fixed with the permit, and the other time limits apply only to clients.
 const PINNED: &[(&CStr, &CStr)] = &[
-    // Commits do not wait: delivery has a gate of its own.
+    // Commits need not wait: delivery itself waits until the entries are flushed and replicated.
     (c"synchronous_commit", c"off"),
     (c"default_transaction_isolation", c"read committed"),
     (c"default_transaction_read_only", c"off"),
@@ -91,7 +89,7 @@ const PINNED: &[(&CStr, &CStr)] = &[
 
 /// Sets a background process up: on a database, or on the shared catalogs alone.
 pub fn connect(database: Option<Oid>) {
-    // Some take effect while it connects.
+    // Set before connecting, since some take effect during that.
     let known = PINNED.iter().filter(|(name, _)| guc::exists(name));
     known.for_each(|(name, value)| guc::set(name, value));
     // SAFETY: these are the server's own handlers. With `die`, a process ends at its next check for interrupts.
@@ -132,8 +130,8 @@ pub fn reload_config() -> bool {
 
 /// Runs a `VACUUM` statement, which SPI cannot. Not for use in a transaction.
 pub fn vacuum(statement: &CStr) {
-    // SAFETY: the statement is one of ours, and a VACUUM. That ends the transaction it begins in and leaves another
-    // open, so it keeps its state under the portal's memory, for which ours stands in.
+    // SAFETY: the statement is one of ours, and a VACUUM. VACUUM commits its transaction and starts another, so it
+    // keeps its state in `PortalContext`. A worker has no portal, so our scratch context stands in.
     unsafe {
         let _scratch = Scratch::enter();
         let memory = pg_sys::CurrentMemoryContext;

@@ -25,7 +25,7 @@ unsafe extern "C-unwind" {
     pub fn TransactionIdIsCurrentTransactionId(transaction: TransactionId) -> bool;
 }
 
-// These may raise, so they are called inside `intact`.
+// These may raise, so they are called inside `error::intact`.
 unsafe extern "C-unwind" {
     pub fn GetCurrentCommandId(used: bool) -> CommandId;
     pub fn heap_freetuple(tuple: HeapTuple);

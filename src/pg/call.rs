@@ -1,9 +1,7 @@
 //! Functions that SQL calls. They are declared by hand in `sql/`; their arguments are checked here against that
 //! declaration, since a superuser can declare the same symbol with any other.
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::{Detoasted, catalog, error, text};
+use super::{Datum, Detoasted, Oid, catalog, error, output, pg_sys, text};
 
 /// Exports each `fn(&Call) -> Option<Datum>` for `LANGUAGE c`, under the symbol of its name. `None` is SQL's NULL.
 macro_rules! sql_functions {
@@ -97,7 +95,7 @@ impl Call {
     pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Option<T> {
         let Typed { datum, type_id } = self.typed(index)?;
         // SAFETY: the function is that of the argument's type.
-        let json = unsafe { super::output::text(catalog::output_function(type_id), datum, text::to_lossless) };
+        let json = unsafe { output::text(catalog::output_function(type_id), datum, text::to_lossless) };
         Some(serde_json::from_str(&json).unwrap_or_else(|_| {
             error!(ERRCODE_DATA_CORRUPTED, "a stored rule or entry lacks the form that it should have")
                 .hint("Check the trail with audit_verify().")

@@ -2,9 +2,9 @@
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, HeapTuple, Oid, SysCacheIdentifier};
 
-use super::{c_bytes, take_c_string, text, wrappers};
+use super::{Detoasted, c_bytes, guarded, take_c_string, text, varlena, wrappers};
 
 unsafe extern "C-unwind" {
     fn get_primary_key_attnos(table: Oid, deferrable_too: bool, constraint: *mut Oid) -> *mut pg_sys::Bitmapset;
@@ -21,18 +21,29 @@ pub fn is_built_in(object: Oid) -> bool {
     object.to_u32() < pg_sys::FirstNormalObjectId
 }
 
-/// Reads the row that one of the server's caches has for an OID.
+/// Reads the tuple that one of the server's catalog caches has for an OID. It is valid only during `read`.
 ///
 /// # Safety
-/// A row of that cache's catalog must start with `R`.
-pub unsafe fn cached<R, T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
-    // SAFETY: the caller's promise. The row is released after its last use.
+/// The cache must be one whose key is a single OID.
+pub unsafe fn cached_tuple<T>(
+    cache: SysCacheIdentifier::Type,
+    key: Oid,
+    read: impl FnOnce(HeapTuple) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise. The tuple is released after its last use.
     unsafe {
         let tuple = pg_sys::SearchSysCache1(cache as i32, key.into()).as_mut()?;
-        let result = read(&*pg_sys::heap_tuple_get_struct::<R>(tuple));
+        let result = read(tuple);
         pg_sys::ReleaseSysCache(tuple);
         Some(result)
     }
+}
+
+/// # Safety
+/// As for [`cached_tuple`], and a row of that cache's catalog must start with `R`.
+pub unsafe fn cached<R, T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(&R) -> T) -> Option<T> {
+    // SAFETY: the caller's promise.
+    unsafe { cached_tuple(cache, key, |tuple| read(&*pg_sys::heap_tuple_get_struct::<R>(tuple))) }
 }
 
 wrappers! {
@@ -44,6 +55,16 @@ wrappers! {
     database(name: &CStr) -> Option<Oid> = valid(pg_sys::get_database_oid(name.as_ptr(), true));
     /// Makes every connection forget what it knows of any relation, once this transaction commits.
     invalidate_all() = pg_sys::CacheInvalidateRelcacheAll();
+    schema_of(relation: Oid) -> Oid = pg_sys::get_rel_namespace(relation);
+    is_temporary(schema: Oid) -> bool = pg_sys::isAnyTempNamespace(schema);
+    schema_name(schema: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_namespace_name(schema));
+    /// A schema's name as SQL needs it. It is empty if the schema is gone.
+    quoted_schema(schema: Oid) -> Vec<u8> = match pg_sys::get_namespace_name(schema) {
+        name if name.is_null() => Vec::new(),
+        name => c_bytes(pg_sys::quote_identifier(name)).to_vec(),
+    };
+    relation_name(relation: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_rel_name(relation));
+    returns_trigger(function: Oid) -> bool = pg_sys::get_func_rettype(function) == pg_sys::TRIGGEROID;
     function_name(function: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_func_name(function));
     column_name(table: Oid, number: i16) -> Option<Vec<u8>> = take_c_string(pg_sys::get_attname(table, number, true));
     /// A role's name, or its number if it has just been dropped.
@@ -51,7 +72,7 @@ wrappers! {
         take_c_string(pg_sys::GetUserNameFromId(role, true)).unwrap_or_else(|| role.to_u32().to_string().into());
     database_name(database: Oid) -> Option<Vec<u8>> = take_c_string(pg_sys::get_database_name(database));
     is_superuser(role: Oid) -> bool = pg_sys::superuser_arg(role);
-    /// A superuser has everyone's.
+    /// A superuser has the privileges of every role.
     has_privileges_of(role: Oid, other: Oid) -> bool = pg_sys::has_privs_of_role(role, other);
     /// The same for the role of this name.
     has_role(role: Oid, name: &CStr) -> bool = has_privileges_of(role, pg_sys::get_role_oid(name.as_ptr(), true));
@@ -61,37 +82,39 @@ wrappers! {
     /// The type beneath any domains.
     base_type(type_id: Oid) -> Oid = pg_sys::getBaseType(type_id);
     element_type(type_id: Oid) -> Option<Oid> = valid(pg_sys::get_element_type(type_id));
+    /// The type of the ranges, if this is a multirange's type.
+    range_type(type_id: Oid) -> Option<Oid> = valid(pg_sys::get_multirange_range(type_id));
     is_varlena(type_id: Oid) -> bool = pg_sys::get_typlen(type_id) == -1;
     is_row_type(type_id: Oid) -> bool = pg_sys::type_is_rowtype(type_id);
     /// The relation whose row type this is.
     table_of_type(type_id: Oid) -> Option<Oid> = valid(pg_sys::get_typ_typrelid(type_id));
+    /// Whether a query by `role` would give all of a table's rows and columns.
+    may_read_all(role: Oid, table: Oid) -> bool =
+        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as _) == pg_sys::AclResult::ACLCHECK_OK
+            && super::compat::may_use_schema(schema_of(table), role)
+            && pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
+    invalidate_catalog(catalog: Oid) = pg_sys::CacheInvalidateCatalog(catalog);
     /// Makes every process drop what it has cached about a relation, when this transaction commits.
     invalidate(relation: Oid) = pg_sys::CacheInvalidateRelcacheByRelid(relation);
 }
 
 /// A relation's schema and name, unquoted and in UTF-8.
 pub fn name_parts(relation: Oid) -> Option<[String; 2]> {
-    // SAFETY: the names are checked for null before they are read.
-    unsafe {
-        let parts = [pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation)), pg_sys::get_rel_name(relation)];
-        let read = |part: *mut std::ffi::c_char| super::text::to_utf8(c_bytes(part)).into_owned();
-        parts.iter().all(|part| !part.is_null()).then(|| parts.map(read))
-    }
+    Some([schema_name(schema_of(relation))?, relation_name(relation)?].map(|part| text::to_utf8(&part).into_owned()))
 }
 
 /// A relation's name as `format('%I.%I')` gives it under default settings.
 pub fn qualified_name(relation: Oid) -> Option<Vec<u8>> {
     // SAFETY: the names are checked for null before they are quoted, and the setting is put back.
     unsafe {
-        let (schema, name) =
-            (pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation)), pg_sys::get_rel_name(relation));
+        let (schema, name) = (pg_sys::get_namespace_name(schema_of(relation)), pg_sys::get_rel_name(relation));
         let always = std::ptr::replace(&raw mut pg_sys::quote_all_identifiers, false);
         let _restore = super::Finally(|| pg_sys::quote_all_identifiers = always);
         (!name.is_null()).then(|| c_bytes(pg_sys::quote_qualified_identifier(schema, name)).to_vec())
     }
 }
 
-/// The same for a message.
+/// A relation's qualified name in UTF-8, for a message, or its OID if it is gone.
 pub fn display_name(relation: Oid) -> String {
     qualified_name(relation).map_or_else(|| relation.to_u32().to_string(), |name| text::to_utf8(&name).into_owned())
 }
@@ -118,35 +141,24 @@ pub fn is_part_of_server(function: Oid) -> bool {
     unsafe { cached(SysCacheIdentifier::PROCOID, function, is_part) == Some(true) }
 }
 
-/// A schema's name as SQL needs it. It is empty if the schema is gone.
-pub fn quoted_schema(schema: Oid) -> Vec<u8> {
-    // SAFETY: the name is checked for null before it is quoted.
-    unsafe {
-        let name = pg_sys::get_namespace_name(schema);
-        if name.is_null() { Vec::new() } else { c_bytes(pg_sys::quote_identifier(name)).to_vec() }
-    }
-}
-
 /// Whether all who may create objects in a schema have the privileges of `role`.
-pub fn only_creator(schema: Oid, role: Oid) -> bool {
-    let cache = SysCacheIdentifier::NAMESPACEOID as i32;
-    let (mut creators, mut has_no_list) = (Vec::new(), false);
-    // SAFETY: the two columns are an OID and a list of privileges, and are read before the row is released.
-    unsafe {
-        let Some(row) = pg_sys::SearchSysCache1(cache, schema.into()).as_mut() else { return false };
-        let owner = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_namespace_nspowner as i16, &mut false);
-        creators.push(Oid::from(owner.value() as u32));
-        let list = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_namespace_nspacl as i16, &mut has_no_list);
-        if !has_no_list {
-            let list = super::varlena::Detoasted::aligned(list);
-            let items = super::varlena::elements(&list).flatten().map(|item| &*item.cast_mut_ptr::<pg_sys::AclItem>());
-            let create = pg_sys::AclMode::from(pg_sys::ACL_CREATE);
-            creators.extend(items.filter(|item| item.ai_privs & create != 0).map(|item| item.ai_grantee));
-        }
-        pg_sys::ReleaseSysCache(row);
-    }
-    // No role stands for PUBLIC.
-    creators.into_iter().all(|creator| creator != Oid::INVALID && has_privileges_of(creator, role))
+pub fn only_creatable_by(schema: Oid, role: Oid) -> bool {
+    let (cache, mut creators, mut has_no_list) = (SysCacheIdentifier::NAMESPACEOID, Vec::new(), false);
+    // SAFETY: the two columns are an OID and a list of privileges.
+    let found = unsafe {
+        cached_tuple(cache, schema, |row| {
+            let column = |number: u32, null: &mut bool| pg_sys::SysCacheGetAttr(cache as i32, row, number as i16, null);
+            creators.push(Oid::from(column(pg_sys::Anum_pg_namespace_nspowner, &mut false).value() as u32));
+            let list = column(pg_sys::Anum_pg_namespace_nspacl, &mut has_no_list);
+            if !has_no_list {
+                let (list, create) = (Detoasted::aligned(list), pg_sys::AclMode::from(pg_sys::ACL_CREATE));
+                let items = varlena::elements(&list).flatten().map(|item| &*item.cast_mut_ptr::<pg_sys::AclItem>());
+                creators.extend(items.filter(|item| item.ai_privs & create != 0).map(|item| item.ai_grantee));
+            }
+        })
+    };
+    // A grant to PUBLIC has the invalid OID as its grantee.
+    found.is_some() && creators.into_iter().all(|creator| creator != Oid::INVALID && has_privileges_of(creator, role))
 }
 
 pub struct PrimaryKey {
@@ -162,12 +174,12 @@ pub fn primary_key_index(table: Oid) -> Option<Oid> {
     let mut constraint = Oid::INVALID;
     // SAFETY: catalog look-ups by value.
     unsafe {
-        pg_sys::ffi::pg_guard_ffi_boundary(|| get_primary_key_attnos(table, true, &raw mut constraint));
+        guarded(|| get_primary_key_attnos(table, true, &raw mut constraint));
         valid(pg_sys::get_constraint_index(constraint))
     }
 }
 
-/// It locks neither the table nor its indexes.
+/// A table's primary key. The look-up locks neither the table nor its indexes.
 pub fn primary_key(table: Oid) -> Option<PrimaryKey> {
     let index = primary_key_index(table)?;
     // SAFETY: a row of `pg_index` starts with this struct, which ends with the numbers of its columns.
@@ -177,16 +189,6 @@ pub fn primary_key(table: Oid) -> Option<PrimaryKey> {
             columns: row.indkey.values.as_slice(row.indnkeyatts as usize).into(),
             is_deferrable: !row.indimmediate,
         })
-    }
-}
-
-/// Whether a query by `role` would give all of a table's rows and columns.
-pub fn may_read_all(role: Oid, table: Oid) -> bool {
-    // SAFETY: look-ups by value.
-    unsafe {
-        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as _) == pg_sys::AclResult::ACLCHECK_OK
-            && super::compat::may_use_schema(pg_sys::get_rel_namespace(table), role)
-            && pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
     }
 }
 
@@ -222,6 +224,12 @@ pub fn type_layout(type_id: Oid) -> Layout {
 pub fn owner(relation: Oid) -> Option<Oid> {
     // SAFETY: a row of `pg_class` starts with this struct.
     unsafe { cached(SysCacheIdentifier::RELOID, relation, |row: &pg_sys::FormData_pg_class| row.relowner) }
+}
+
+pub fn may_create_databases(role: Oid) -> bool {
+    // SAFETY: a row of `pg_authid` starts with this struct.
+    unsafe { cached(SysCacheIdentifier::AUTHOID, role, |row: &pg_sys::FormData_pg_authid| row.rolcreatedb) }
+        .is_some_and(|may| may || is_superuser(role))
 }
 
 pub fn output_function(type_id: Oid) -> Oid {

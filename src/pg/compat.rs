@@ -4,7 +4,8 @@ use std::ffi::{c_char, c_int};
 
 // From 18 on, the server's headers give these names too, which makes them ambiguous in `pg_sys`.
 pub use pgrx::pg_sys::htup::{HeapTupleHeaderGetXmin, HeapTupleHeaderXminInvalid};
-use pgrx::pg_sys::{self, Datum, Oid, ffi::pg_guard_ffi_boundary as guarded};
+
+use super::{Datum, Oid, guarded, pg_sys, text, wrappers};
 
 unsafe extern "C-unwind" {
     pub static mut bytea_output: c_int;
@@ -37,6 +38,15 @@ pub unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
 }
 
+/// A copy of a server list of OIDs.
+///
+/// # Safety
+/// `list` must be null or a list of OIDs.
+pub unsafe fn oids(list: *const pg_sys::List) -> Vec<Oid> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
 /// The records of all configuration variables.
 pub fn variables() -> Vec<*mut pg_sys::config_generic> {
     // SAFETY: the server gives an array and its length.
@@ -54,15 +64,23 @@ pub fn variables() -> Vec<*mut pg_sys::config_generic> {
     }
 }
 
-pub fn may_use_schema(schema: Oid, role: Oid) -> bool {
-    // SAFETY: a catalog look-up by value.
-    let result = unsafe {
-        cfg_select! {
-            feature = "pg15" => pg_sys::pg_namespace_aclcheck(schema, role, pg_sys::ACL_USAGE),
-            _ => pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, pg_sys::ACL_USAGE.into()),
-        }
+wrappers! {
+    may_use_schema(schema: Oid, role: Oid) -> bool = pg_sys::AclResult::ACLCHECK_OK == cfg_select! {
+        feature = "pg15" => pg_sys::pg_namespace_aclcheck(schema, role, pg_sys::ACL_USAGE),
+        _ => pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, pg_sys::ACL_USAGE.into()),
     };
-    result == pg_sys::AclResult::ACLCHECK_OK
+    owns_database(database: Oid, role: Oid) -> bool = cfg_select! {
+        feature = "pg15" => guarded(|| pg_database_ownercheck(database, role)),
+        _ => pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, role),
+    };
+    /// Whether this process has the lock in exactly this mode.
+    holds_lock(tag: &pg_sys::LOCKTAG, mode: c_int) -> bool = cfg_select! {
+        any(feature = "pg15", feature = "pg16") => pg_sys::LockHeldByMe(tag, mode),
+        _ => pg_sys::LockHeldByMe(tag, mode, false),
+    };
+    /// A table and all tables below it, without locking them.
+    table_tree(relation: Oid) -> Vec<Oid> =
+        oids(guarded(|| find_all_inheritors(relation, pg_sys::NoLock as c_int, std::ptr::null_mut())));
 }
 
 /// Has `check` called with each relation of a query or a `COPY`, before any is read.
@@ -90,38 +108,6 @@ pub fn before_query(check: fn(Oid)) {
     unsafe {
         CHECK = check;
         NEXT = (&raw mut pg_sys::ExecutorCheckPerms_hook).replace(Some(hook));
-    }
-}
-
-/// A table and all tables below it, without locking them.
-pub fn table_tree(relation: Oid) -> Vec<Oid> {
-    // SAFETY: the function returns a list of OIDs.
-    unsafe {
-        let list = guarded(|| find_all_inheritors(relation, pg_sys::NoLock as c_int, std::ptr::null_mut()));
-        cells(list).iter().map(|cell| cell.oid_value).collect()
-    }
-}
-
-pub fn owns_database(database: Oid, role: Oid) -> bool {
-    // SAFETY: a catalog look-up by value.
-    unsafe {
-        cfg_select! {
-            feature = "pg15" => guarded(|| pg_database_ownercheck(database, role)),
-            _ => pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, role),
-        }
-    }
-}
-
-pub fn may_create_databases(role: Oid) -> bool {
-    // SAFETY: a catalog look-up by value. The row starts with this struct, and is read before it is released.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AUTHOID as c_int, role.into());
-        if row.is_null() {
-            return false;
-        }
-        let may = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_authid>(row)).rolcreatedb;
-        pg_sys::ReleaseSysCache(row);
-        may || pg_sys::superuser_arg(role)
     }
 }
 
@@ -198,16 +184,6 @@ pub unsafe fn next_sorted(sort: *mut pg_sys::Tuplesortstate) -> Option<Datum> {
     found.then_some(datum)
 }
 
-pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: c_int) -> bool {
-    // SAFETY: reads this process's own lock table.
-    unsafe {
-        cfg_select! {
-            any(feature = "pg15", feature = "pg16") => pg_sys::LockHeldByMe(tag, mode),
-            _ => pg_sys::LockHeldByMe(tag, mode, false),
-        }
-    }
-}
-
 /// # Safety
 /// `handler` must be fit to run in a signal handler.
 pub unsafe fn handle_signal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int)) {
@@ -222,7 +198,7 @@ pub unsafe fn handle_signal(signal: c_int, handler: unsafe extern "C-unwind" fn(
 
 /// Sends a notification when this transaction commits.
 pub fn notify(channel: &std::ffi::CStr, payload: &str) {
-    let payload = super::text::palloc_c_string(payload.as_bytes());
+    let payload = text::palloc_c_string(payload.as_bytes());
     // SAFETY: both are C strings, which the server copies.
     unsafe { guarded(|| Async_Notify(channel.as_ptr(), payload)) }
 }

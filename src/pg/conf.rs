@@ -3,10 +3,7 @@
 use std::ffi::c_char;
 use std::ptr::{null, null_mut};
 
-use pgrx::pg_sys;
-
-use super::compat::cells;
-use super::{c_bytes, palloc_c_string};
+use super::{c_bytes, compat::cells, palloc_c_string, pg_sys};
 
 #[derive(Clone, Copy)]
 pub enum File {
@@ -33,12 +30,6 @@ pub fn read(file: File) -> Vec<(String, Vec<u8>)> {
         }
     }
     settings
-}
-
-/// The value of `shared_preload_libraries` that the server started with.
-pub fn preloaded() -> Vec<u8> {
-    // SAFETY: the server keeps it a C string.
-    unsafe { c_bytes(pg_sys::shared_preload_libraries_string).to_vec() }
 }
 
 /// The names in a list of libraries, as the server splits it. It loads none of a list that it cannot split.

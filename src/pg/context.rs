@@ -4,8 +4,7 @@ use std::ffi::c_char;
 
 use pgrx::pg_sys::{self, ErrorData};
 
-use super::c_bytes;
-use super::error::attempt;
+use super::{c_bytes, error};
 
 // Declared without pgrx's wrapper, which would catch the error that is being handled.
 unsafe extern "C-unwind" {
@@ -15,7 +14,7 @@ unsafe extern "C-unwind" {
     fn ReThrowError(data: *mut ErrorData);
 }
 
-/// How many bytes at the start of `lines` to keep: all up to the last line of a PL function that is not ours. The very
+/// How many bytes at the start of `lines` to keep: all up to the last line of a user's PL function. The very
 /// last line is ours, whatever its name.
 fn users_part(lines: &[u8]) -> usize {
     let has = |line: &[u8], part: &[u8]| line.windows(part.len()).any(|it| it == part);
@@ -32,7 +31,7 @@ pub unsafe fn hide_ours() {
     // SAFETY: this is `PG_CATCH`. The copy lasts until the rollback, and its context is shortened in place. If a step
     // fails, its own error is on the stack instead.
     unsafe {
-        attempt(|| {
+        error::pg_try(|| {
             pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext;
             let data = CopyErrorData();
             FlushErrorState();

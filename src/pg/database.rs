@@ -1,8 +1,6 @@
 //! What takes a scan of a catalog: the databases of this cluster, and the version of the extension in this one.
 
-use pgrx::pg_sys::{self, Oid};
-
-use super::{Table, catalog};
+use super::{Oid, Table, catalog, pg_sys};
 
 /// A database of this cluster.
 pub struct Database {

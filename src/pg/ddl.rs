@@ -5,8 +5,7 @@ use std::ffi::CStr;
 use audit_entry::key::KeyType;
 use pgrx::pg_sys::{self, AlterTableType, CommandTag, NodeTag, Oid, VariableSetKind};
 
-use super::compat::cells;
-use super::{Datum, c_bytes, catalog, text, types};
+use super::{Datum, c_bytes, catalog, compat::cells, text, types};
 
 pub enum Ddl {
     AlterTable {
@@ -159,10 +158,9 @@ impl Ddl {
                 NodeTag::T_DropStmt
                     if (*tree.cast::<pg_sys::DropStmt>()).removeType == pg_sys::ObjectType::OBJECT_EXTENSION =>
                 {
-                    let names = cells((*tree.cast::<pg_sys::DropStmt>()).objects).iter();
-                    Self::DropExtensions(
-                        names.map(|cell| c_bytes((*cell.ptr_value.cast::<pg_sys::String>()).sval).to_vec()).collect(),
-                    )
+                    let name =
+                        |cell: &pg_sys::ListCell| c_bytes((*cell.ptr_value.cast::<pg_sys::String>()).sval).to_vec();
+                    Self::DropExtensions(cells((*tree.cast::<pg_sys::DropStmt>()).objects).iter().map(name).collect())
                 }
                 NodeTag::T_AlterExtensionContentsStmt => {
                     Self::ChangeMembers(c_bytes((*tree.cast::<pg_sys::AlterExtensionContentsStmt>()).extname).to_vec())

@@ -1,4 +1,4 @@
-//! The values that the server's variables have when no user has had a say.
+//! The values that the server's variables have apart from what the connection has changed with `SET`.
 
 use std::cell::OnceCell;
 use std::ffi::{CStr, CString};
@@ -11,7 +11,7 @@ use super::{Local, Scratch, Table, c_bytes, compat, guc, output, process};
 /// `pg_db_role_setting`, which pgrx does not name.
 const ROLE_SETTINGS: Oid = Oid::from_u32(2964);
 
-/// What stays as the user set it: who the session is, its connection, and its limits. None changes what a query gives.
+/// What stays as the user set it: the client's name, its socket, and its limits. None changes what a query gives.
 const LEFT_ALONE: [&str; 9] = [
     "application_name",
     "check_function_bodies",
@@ -132,7 +132,7 @@ fn in_config_file(name: &CStr) -> Option<Vec<u8>> {
 
 /// Runs `body` under the default styles, and the settings that the names of objects and amounts of money depend on.
 pub fn for_output<T>(search_path: &CStr, body: impl FnOnce() -> T) -> T {
-    // A stored amount has no unit but that of the database's locale.
+    // A `money` value stores no currency, so it is printed in the database's locale, not the connection's.
     let money = configured(c"lc_monetary", None);
     let settings = [(c"search_path", search_path), (c"lc_monetary", &money), (c"standard_conforming_strings", c"on")];
     guc::with(&settings, || output::with_default_styles(body))

@@ -8,9 +8,10 @@ use std::any::Any;
 use std::ffi::c_char;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+pub use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::{self, panic::CaughtError};
 
-use super::{Code, text};
+use super::text;
 
 /// A message in the server's style. Its text is UTF-8, and is converted when it is reported.
 pub struct Error {
@@ -90,7 +91,7 @@ struct OnStack;
 /// `call` must only call server functions that pgrx has not wrapped, and own nothing that needs dropping.
 pub unsafe fn intact<T>(call: impl FnOnce() -> T) -> T {
     // SAFETY: the caller's promise.
-    unsafe { attempt(call) }.unwrap_or_else(|| unwind_stacked())
+    unsafe { pg_try(call) }.unwrap_or_else(|| unwind_stacked())
 }
 
 /// Unwinds for the error that is on the server's stack.
@@ -103,7 +104,7 @@ pub(super) fn unwind_stacked() -> ! {
 /// # Safety
 /// As for [`intact`].
 #[inline]
-pub(super) unsafe fn attempt<T>(call: impl FnOnce() -> T) -> Option<T> {
+pub(super) unsafe fn pg_try<T>(call: impl FnOnce() -> T) -> Option<T> {
     let mut result = None;
     // SAFETY: this is `PG_TRY`, and the caller's promise makes it sound to jump over `call`.
     unsafe {
@@ -131,7 +132,7 @@ pub fn quiet_panics() {
     }));
 }
 
-/// What was caught, unless it is on the server's stack.
+/// Turns a caught unwind into an [`Error`]. `None` if the error is still on the server's stack.
 fn classify(payload: Box<dyn Any + Send>) -> Option<Error> {
     let payload = match payload.downcast::<Error>() {
         Ok(error) => return Some(*error),
@@ -197,25 +198,25 @@ pub fn try_data<T>(body: impl FnOnce() -> T) -> Option<T> {
     let class = |code: Code| code as i32 & 0xfff;
     let of_input =
         [Code::ERRCODE_DATA_EXCEPTION, Code::ERRCODE_FEATURE_NOT_SUPPORTED, Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED];
-    forgiving(body, |code, _| of_input.map(class).contains(&class(code)))
+    catch_if(body, |code, _| of_input.map(class).contains(&class(code)))
 }
 
 /// The same for a function that may need more memory than the server allocates, or more stack.
 pub fn try_within_limits<T>(body: impl FnOnce() -> T) -> Option<T> {
     // The allocator's refusal has no code of its own, and is never translated.
-    forgiving(body, |code, message| {
+    catch_if(body, |code, message| {
         matches!(code, Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED | Code::ERRCODE_STATEMENT_TOO_COMPLEX)
             || message.starts_with("invalid memory alloc request size")
     })
 }
 
-fn forgiving<T>(body: impl FnOnce() -> T, is_forgiven: impl FnOnce(Code, &str) -> bool) -> Option<T> {
+fn catch_if<T>(body: impl FnOnce() -> T, is_expected: impl FnOnce(Code, &str) -> bool) -> Option<T> {
     let payload = match catch_unwind(AssertUnwindSafe(body)) {
         Ok(result) => return Some(result),
         Err(payload) => payload,
     };
     match payload.downcast_ref() {
-        Some(CaughtError::PostgresError(report)) if is_forgiven(report.sql_error_code(), report.message()) => None,
+        Some(CaughtError::PostgresError(report)) if is_expected(report.sql_error_code(), report.message()) => None,
         _ => resume_unwind(payload),
     }
 }

@@ -1,16 +1,15 @@
-//! Word of calls to functions that are not built into the server. Each hook calls the one that was there before it.
+//! Hooks round calls to functions that are not built into the server. Each hook calls the one that was there before it.
 //!
 //! `fmgr_hook` is told which function is about to run, but not with what. So it puts [`intercept`] in the function's
 //! place for the one call that follows, which puts the function back before it does anything else.
 //!
 //! Other people's code is called from frames that hold nothing to drop, so that its errors can jump over them.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
 
-use super::{Local, boundary, catalog, context};
+use super::{LocalCell, LocalRefCell, boundary, catalog, context};
 
 pub trait AroundCalls {
     /// Asked when a function is looked up, and again at each call. One that is wanted is not inlined.
@@ -29,12 +28,12 @@ static mut NEXT_NEEDS: pg_sys::needs_fmgr_hook_type = None;
 static mut NEXT_AROUND: pg_sys::fmgr_hook_type = None;
 
 /// The function in whose place `intercept` stands.
-static DISPLACED: Local<Cell<pg_sys::PGFunction>> = Local(Cell::new(None));
+static DISPLACED: LocalCell<pg_sys::PGFunction> = LocalCell::new(None);
 
 /// Whether each function that has started is the extension's. No catalog may be read once one has failed.
-static IS_OURS: Local<RefCell<BTreeMap<u32, bool>>> = Local(RefCell::new(BTreeMap::new()));
+static IS_OURS: LocalRefCell<BTreeMap<u32, bool>> = LocalRefCell::new(BTreeMap::new());
 
-fn note_whose(function: Oid) {
+fn cache_is_ours(function: Oid) {
     if !IS_OURS.with_borrow(|known| known.contains_key(&function.to_u32())) {
         let is_ours = catalog::is_our_function(function);
         IS_OURS.with_borrow_mut(|known| known.insert(function.to_u32(), is_ours));
@@ -66,7 +65,7 @@ unsafe extern "C-unwind" fn around<H: AroundCalls>(
         }
         match event {
             FmgrHookEventType::FHET_START => {
-                boundary(|| note_whose((*function).fn_oid));
+                boundary(|| cache_is_ours((*function).fn_oid));
                 if boundary(|| H::wants((*function).fn_oid)) {
                     DISPLACED.set((*function).fn_addr.replace(intercept::<H>));
                 }
@@ -97,10 +96,8 @@ unsafe extern "C-unwind" fn intercept<H: AroundCalls>(call: FunctionCallInfo) ->
     unsafe {
         let function = (*call).flinfo;
         put_back(function);
-        let set = ((*function).fn_retset)
-            .then(|| (*call).resultinfo.cast::<pg_sys::ReturnSetInfo>().as_mut())
-            .flatten()
-            .map(std::ptr::from_mut);
+        let set = (*function).fn_retset.then(|| (*call).resultinfo.cast::<pg_sys::ReturnSetInfo>());
+        let set = set.filter(|set| !set.is_null());
         let continues = set.is_some_and(|set| is_marked((*set).econtext, function));
         if !continues {
             boundary(|| H::before(call));
@@ -117,8 +114,8 @@ unsafe extern "C-unwind" fn intercept<H: AroundCalls>(call: FunctionCallInfo) ->
     }
 }
 
-/// A function that returns a set may be run once for each row. While it has more, this callback stands in the list of
-/// its expression, which the server empties if it abandons the set.
+/// A function that returns a set may be run once for each row. While it has more rows, this do-nothing callback marks
+/// it in its expression context. The server removes the mark if it abandons the set, as under `LIMIT`.
 static MARK: unsafe extern "C-unwind" fn(Datum) = {
     unsafe extern "C-unwind" fn nothing(_: Datum) {}
     nothing
@@ -127,14 +124,11 @@ static MARK: unsafe extern "C-unwind" fn(Datum) = {
 /// # Safety
 /// `context` must be null or valid.
 unsafe fn is_marked(context: *mut pg_sys::ExprContext, function: *mut FmgrInfo) -> bool {
+    let is_mark = |it| std::ptr::fn_addr_eq(it, MARK);
     // SAFETY: the caller's promise; the callbacks are a linked list.
-    let mut callbacks = std::iter::successors(
-        unsafe { context.as_ref().and_then(|context| context.ecxt_callbacks.as_ref()) },
-        |callback| {
-            // SAFETY: as above.
-            unsafe { callback.next.as_ref() }
-        },
-    );
-    callbacks
-        .any(|callback| callback.arg == function && callback.function.is_some_and(|it| std::ptr::fn_addr_eq(it, MARK)))
+    unsafe {
+        let first = context.as_ref().and_then(|context| context.ecxt_callbacks.as_ref());
+        std::iter::successors(first, |it| it.next.as_ref())
+            .any(|it| it.arg == function && it.function.is_some_and(is_mark))
+    }
 }

@@ -69,34 +69,22 @@ impl Variable {
         unsafe extern "C-unwind" fn assigned<const IN_FILE: bool>(_: *const c_char, _: *mut c_void) {
             if IN_FILE { &FILE_GENERATION } else { &SESSION_GENERATION }.fetch_add(1, Relaxed);
         }
-        let assigned = if matches!(scope, Scope::File { .. }) { assigned::<true> } else { assigned::<false> };
-        let forever = |text: &str| CString::new(text).expect("our own text has no zero byte").into_raw();
-        let (context, flags, check) = match scope {
-            Scope::File { .. } => (GucContext::PGC_SIGHUP, pg_sys::GUC_SUPERUSER_ONLY, None),
-            Scope::Session(check) => (GucContext::PGC_USERSET, 0, check),
-        };
         unsafe extern "C-unwind" fn masked() -> *const c_char {
             c"[masked]".as_ptr()
         }
-        let secret = matches!(scope, Scope::File { secret: true });
-        let flags =
-            flags as c_int | if secret { (pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE) as c_int } else { 0 };
-        let show: pg_sys::GucShowHook = if secret { Some(masked) } else { None };
-        let none = std::ptr::null();
+        let assigned = if matches!(scope, Scope::File { .. }) { assigned::<true> } else { assigned::<false> };
+        let hidden = pg_sys::GUC_SUPERUSER_ONLY | pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE;
+        let (context, flags, check, show): (_, _, _, pg_sys::GucShowHook) = match scope {
+            Scope::File { secret: true } => (GucContext::PGC_SIGHUP, hidden, None, Some(masked)),
+            Scope::File { secret: false } => (GucContext::PGC_SIGHUP, pg_sys::GUC_SUPERUSER_ONLY, None, None),
+            Scope::Session(check) => (GucContext::PGC_USERSET, 0, check, None),
+        };
+        let leak = |text: &str| CString::new(text).expect("our own text has no zero byte").into_raw();
+        let (name, about, value, none) = (leak(name), leak(description), self.0.get(), std::ptr::null());
+        let (flags, assign) = (flags as c_int, Some(assigned));
         // SAFETY: the strings and the variable live as long as the process.
         unsafe {
-            pg_sys::DefineCustomStringVariable(
-                forever(name),
-                forever(description),
-                none,
-                self.0.get(),
-                none,
-                context,
-                flags,
-                check,
-                Some(assigned),
-                show,
-            );
+            pg_sys::DefineCustomStringVariable(name, about, none, value, none, context, flags, check, assign, show)
         }
     }
 
@@ -118,34 +106,15 @@ wrappers! {
 
 /// Runs `body` with some variables changed. An abort puts them back too.
 pub fn with<T>(variables: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
+    let (context, source, action) = (GucContext::PGC_SUSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_SAVE);
     // SAFETY: this is what the server does for a function's SET clause.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in variables {
-            pg_sys::set_config_option(
-                name.as_ptr(),
-                value.as_ptr(),
-                GucContext::PGC_SUSET,
-                GucSource::PGC_S_SESSION,
-                GucAction::GUC_ACTION_SAVE,
-                true,
-                0,
-                false,
-            );
+            pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
         }
         let result = body();
         pg_sys::AtEOXact_GUC(true, level);
-        result
-    }
-}
-
-/// Runs `body`, and takes back every change that it makes to a variable.
-fn contained<T>(body: impl FnOnce() -> T) -> T {
-    // SAFETY: this is what the server does round an index expression.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        let result = body();
-        pg_sys::AtEOXact_GUC(false, level);
         result
     }
 }
@@ -155,9 +124,16 @@ pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
     switch_role(role, pg_sys::SECURITY_LOCAL_USERID_CHANGE, body)
 }
 
-/// Runs `body` as another role, as `ANALYZE` would: it can leave nothing in the session to run later.
+/// Runs `body` as another role, as `ANALYZE` would: it can leave nothing in the session to run later, and every change
+/// that it makes to a variable is taken back.
 pub fn restricted<T>(role: Oid, body: impl FnOnce() -> T) -> T {
-    switch_role(role, pg_sys::SECURITY_RESTRICTED_OPERATION, || contained(body))
+    // SAFETY: this is what the server does round an index expression.
+    switch_role(role, pg_sys::SECURITY_RESTRICTED_OPERATION, || unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        let result = body();
+        pg_sys::AtEOXact_GUC(false, level);
+        result
+    })
 }
 
 fn switch_role<T>(role: Oid, flags: u32, body: impl FnOnce() -> T) -> T {

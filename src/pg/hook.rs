@@ -3,9 +3,7 @@
 
 use std::ffi::c_char;
 
-use pgrx::pg_sys;
-
-use super::boundary;
+use super::{boundary, pg_sys};
 
 // Declared without pgrx's wrapper, which would catch the statement's errors.
 unsafe extern "C-unwind" {

@@ -1,15 +1,14 @@
 //! Steps out of the transaction's isolation level, so that our tables behave as the catalogs do.
 //!
-//! The server has no call for this. Both halves use what it does for a parallel worker, which takes over a snapshot and
+//! The server has no call for this. We use the calls that it has for a parallel worker, which takes over a snapshot and
 //! a serializable transaction from its leader, and gives them up again.
 
-use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, SnapshotData, TransactionId, ffi::pg_guard_ffi_boundary as guarded};
+use pgrx::pg_sys::{self, SnapshotData, TransactionId};
 
-use super::{Finally, Local, bare, transaction};
+use super::{Finally, LocalCell, bare, guarded, transaction};
 
 unsafe extern "C-unwind" {
     fn ShareSerializableXact() -> *mut c_void;
@@ -20,11 +19,11 @@ unsafe extern "C-unwind" {
 }
 
 /// The serializable transaction that is set aside, and whether it had an id then.
-static SET_ASIDE: Local<Cell<Option<(*mut c_void, bool)>>> = Local(Cell::new(None));
-/// Whether that has happened in this transaction, which makes the server forget that it has written.
-static WAS_SET_ASIDE: Local<Cell<bool>> = Local(Cell::new(false));
+static SET_ASIDE: LocalCell<Option<(*mut c_void, bool)>> = LocalCell::new(None);
+/// Whether this transaction was ever set aside. The server then forgets that it wrote, so [`note_write`] tells it.
+static WAS_SET_ASIDE: LocalCell<bool> = LocalCell::new(false);
 
-/// Must come before any other callback is registered, since the first is called last.
+/// Must come before any other callback is registered, since the server calls the first one last.
 pub fn init() {
     transaction::before_commit(|| {
         if WAS_SET_ASIDE.get() && transaction::has_id() {
@@ -36,11 +35,6 @@ pub fn init() {
         take_back();
         WAS_SET_ASIDE.set(false);
     });
-}
-
-pub fn is_serializable() -> bool {
-    // SAFETY: reads process state.
-    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as c_int }
 }
 
 /// Runs `body` at `READ COMMITTED`: each statement sees all that has committed, and none is in a serialization
@@ -73,7 +67,7 @@ pub fn read_committed<T>(body: impl FnOnce() -> T) -> T {
 }
 
 fn set_aside() {
-    // SAFETY: in a parallel worker the call frees only this process's own notes, which are hints, and raises nothing.
+    // SAFETY: in a parallel worker the call frees only local predicate locks, which are hints, and raises nothing.
     unsafe {
         let handle = ShareSerializableXact();
         if !handle.is_null() {
@@ -98,7 +92,7 @@ fn take_back() {
     }
 }
 
-/// Tells the server of a write to a table that nobody can have read.
+/// Marks the transaction as one that has written, by a write to a made-up table, which can conflict with no read.
 fn note_write() {
     let mut class =
         pg_sys::FormData_pg_class { relpersistence: pg_sys::RELPERSISTENCE_PERMANENT as _, ..Default::default() };

@@ -26,7 +26,7 @@ pub fn parse(text: &[u8]) -> Option<Datum> {
 /// # Safety
 /// As for [`walk`].
 pub unsafe fn is_deeper(whole: &Detoasted, limit: usize) -> bool {
-    // Each but the outermost has an aligned word of this type. Counting those spares most values a walk.
+    // Each nested container has an aligned `JEntry` word of this type. Counting those spares most values a walk.
     let is_container =
         |word: &&[u8; 4]| u32::from_ne_bytes(**word) & pg_sys::JENTRY_TYPEMASK == pg_sys::JENTRY_ISCONTAINER;
     let words = whole.bytes().as_chunks().0;

@@ -1,11 +1,14 @@
 //! State that belongs to one server process, and putting it back after an error.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 
 /// A static that only the main thread uses. In a library, `thread_local!` costs a call into the loader at each use, and
 /// its values are dropped before an exiting process has aborted its transaction.
 pub struct Local<T>(pub T);
+
+pub type LocalCell<T> = Local<Cell<T>>;
+pub type LocalRefCell<T> = Local<RefCell<T>>;
 
 // SAFETY: no other thread runs this crate's code.
 unsafe impl<T> Sync for Local<T> {}
@@ -19,7 +22,16 @@ impl<T> Deref for Local<T> {
     }
 }
 
-impl<T> Local<RefCell<T>> {
+impl<T> LocalCell<T> {
+    pub const fn new(value: T) -> Self {
+        Self(Cell::new(value))
+    }
+}
+
+impl<T> LocalRefCell<T> {
+    pub const fn new(value: T) -> Self {
+        Self(RefCell::new(value))
+    }
     #[inline]
     pub fn with_borrow<R>(&self, read: impl FnOnce(&T) -> R) -> R {
         read(&self.0.borrow())

@@ -1,4 +1,4 @@
-//! Locks on ideas instead of tables. They are advisory locks of the current database, of a kind that SQL's advisory
+//! The extension's own locks. They are advisory locks of the current database, of a kind that SQL's advisory
 //! lock functions cannot name, so no user can take one to stall us.
 
 use pgrx::pg_sys;
@@ -7,9 +7,9 @@ use pgrx::pg_sys;
 pub enum Lock {
     /// Held to begin the trail, to seal and to move a cursor.
     Chain = 1,
-    /// Held in share mode, until it ends, by a session that restores into the trail.
+    /// Held in share mode, until it ends, by a connection that restores into the trail.
     Restore,
-    /// Held in share mode by a transaction that asks a copy to resume as it is.
+    /// Held in share mode by a transaction that asks a copy to resume without its missing triggers.
     Resume,
 }
 
@@ -63,7 +63,7 @@ impl Lock {
     }
 
     fn is_shared_by_others(self) -> bool {
-        // This mode conflicts with a share, and not with itself, so two who ask do not see each other.
+        // This mode conflicts with share mode but not with itself, so two processes can test at the same time.
         let free = self.acquire(pg_sys::RowExclusiveLock, false, false);
         if free {
             self.release(pg_sys::RowExclusiveLock, false);

@@ -2,9 +2,7 @@
 
 use std::ffi::c_void;
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::intact;
+use super::{Datum, Oid, intact, pg_sys};
 
 unsafe extern "C-unwind" {
     fn multirange_deserialize(
@@ -13,12 +11,6 @@ unsafe extern "C-unwind" {
         count: *mut i32,
         ranges: *mut *mut Datum,
     );
-}
-
-/// The type of the ranges, if this is a multirange's type.
-pub fn range_type(type_id: Oid) -> Option<Oid> {
-    // SAFETY: a look-up by value.
-    super::catalog::valid(unsafe { pg_sys::get_multirange_range(type_id) })
 }
 
 /// # Safety

@@ -1,4 +1,4 @@
-//! The server's object access hook: word of each object that a command creates, alters, drops or truncates.
+//! The server's object access hook: called for each object that a command creates, alters, drops or truncates.
 //!
 //! It comes after the catalog row is written and before the command can see that write, so both versions can be read.
 
@@ -6,7 +6,7 @@ use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 
-use super::{Table, boundary, c_bytes, catalog, wrappers};
+use super::{Table, boundary, c_bytes, catalog, text};
 
 /// `pg_inherits`, which pgrx does not name. Its object is the child.
 pub const INHERITANCE: Oid = Oid::from_u32(2611);
@@ -149,7 +149,7 @@ impl Access {
     pub fn firing(&self, moment: Moment) -> Option<Firing> {
         match (self.verb, moment) {
             (Verb::Drop, Moment::After) => return None,
-            // The row of a table's first trigger is visible already.
+            // A table's first trigger is visible in the catalog already, though it did not exist before the command.
             (Verb::Create, Moment::Before) if !self.replaces() => return None,
             _ => {}
         }
@@ -171,15 +171,10 @@ impl Access {
     }
 }
 
-wrappers! {
-    schema_of(relation: Oid) -> Oid = pg_sys::get_rel_namespace(relation);
-    is_temporary(schema: Oid) -> bool = pg_sys::isAnyTempNamespace(schema);
-}
-
 /// The server's words for an object, such as `view audit.log`.
 pub fn describe(class: Oid, object: Oid) -> Option<String> {
     let address = pg_sys::ObjectAddress { classId: class, objectId: object, objectSubId: 0 };
     // SAFETY: the server allocates the description, or gives null for an object that it cannot see.
-    let description = unsafe { super::text::take_c_string(pg_sys::getObjectDescription(&raw const address, true)) };
-    description.map(|bytes| super::text::to_utf8(&bytes).into_owned())
+    let description = unsafe { text::take_c_string(pg_sys::getObjectDescription(&raw const address, true)) };
+    description.map(|bytes| text::to_utf8(&bytes).into_owned())
 }

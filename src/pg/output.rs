@@ -1,10 +1,8 @@
-//! The server's own text for a value, whatever output settings the session has.
+//! The server's own text for a value, whatever output settings the connection has.
 
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::{Finally, c_bytes, compat};
+use super::{Datum, Finally, Oid, c_bytes, compat, pg_sys};
 
 unsafe extern "C" {
     fn double_to_shortest_decimal_bufn(value: f64, buffer: *mut c_char) -> c_int;
@@ -32,7 +30,7 @@ pub fn time(value: i64, type_id: Oid, buffer: &mut Buffer) -> &[u8] {
     unsafe { c_bytes(pg_sys::JsonEncodeDateTime(buffer.as_mut_ptr().cast(), value.into(), type_id, &0)) }
 }
 
-/// Gives `read` what an output function makes of a value under the session's settings.
+/// Gives `read` what an output function makes of a value under the connection's settings.
 ///
 /// # Safety
 /// `function` must be the output function of the datum's type.

@@ -1,10 +1,10 @@
-//! Partition trees. A writer of one partition need not lock the others, so what it uses here takes no lock.
+//! Partition trees. A writer of one partition need not lock the others, so what it calls here takes no lock.
 
 use std::ffi::{c_int, c_void};
 
-use pgrx::pg_sys::{self, List, Oid, Relation, ffi::pg_guard_ffi_boundary as guarded};
+use pgrx::pg_sys::{self, List, Oid, Relation};
 
-use super::{Table, c_bytes, catalog, compat, text};
+use super::{Table, c_bytes, catalog, compat, guarded, text};
 
 unsafe extern "C-unwind" {
     fn find_inheritance_children_extended(
@@ -21,10 +21,9 @@ unsafe extern "C-unwind" {
 
 /// A table, the one that it is a partition of, and so on. A partition counts until it is fully detached.
 pub fn lineage(table: Oid) -> Vec<Oid> {
-    // SAFETY: look-ups by value, the second only for a partition.
-    let parent = |&table: &Oid| unsafe {
-        pg_sys::get_rel_relispartition(table).then(|| guarded(|| get_partition_parent(table, true)))
-    };
+    // SAFETY: a look-up by value, and only for a partition.
+    let parent =
+        |&table: &Oid| catalog::is_partition(table).then(|| unsafe { guarded(|| get_partition_parent(table, true)) });
     std::iter::successors(Some(table), parent).collect()
 }
 
@@ -38,10 +37,7 @@ pub fn lock_children(table: Oid) -> Vec<Oid> {
     let (lock, unwanted) = (pg_sys::ShareRowExclusiveLock as c_int, std::ptr::null_mut::<c_void>());
     // SAFETY: the function returns a list of OIDs, and needs neither of its last two arguments.
     let children = || unsafe {
-        compat::cells(guarded(|| find_inheritance_children_extended(table, false, lock, unwanted, unwanted)))
-            .iter()
-            .map(|cell| cell.oid_value)
-            .collect()
+        compat::oids(guarded(|| find_inheritance_children_extended(table, false, lock, unwanted, unwanted)))
     };
     if catalog::is_partitioned(table) { children() } else { Vec::new() }
 }

@@ -3,11 +3,8 @@
 use std::ffi::c_int;
 use std::os::fd::RawFd;
 use std::sync::OnceLock;
-use std::time::Duration;
 
-use pgrx::pg_sys::{self, Oid};
-
-use super::{bare, c_bytes, error, take_c_string, wrappers};
+use super::{Oid, bare, c_bytes, error, pg_sys, take_c_string, wrappers};
 
 wrappers! {
     is_application(name: &[u8]) -> bool = c_bytes(pg_sys::application_name) == name;
@@ -29,8 +26,14 @@ wrappers! {
     /// Whether this process applies a logical subscription.
     is_subscriber() -> bool = pg_sys::IsLogicalWorker();
     is_read_only() -> bool = pg_sys::XactReadOnly;
-    /// Whether the session is set up as every dump sets it up, which hardly another does.
+    /// Whether `check_function_bodies` is off. Every dump sets that, and hardly any other connection does.
     has_dump_settings() -> bool = !pg_sys::check_function_bodies;
+    in_parallel_query() -> bool = pg_sys::IsInParallelMode();
+    /// Whether logical decoding has this process look at the catalogs as they were in the past.
+    is_decoding() -> bool = pg_sys::HistoricSnapshotActive();
+    is_serializable() -> bool = pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as c_int;
+    /// The value of `shared_preload_libraries` that the server started with.
+    preloaded_libraries() -> Vec<u8> = c_bytes(pg_sys::shared_preload_libraries_string).to_vec();
     is_stack_full() -> bool = pg_sys::stack_is_too_deep();
     in_transaction() -> bool = pg_sys::IsTransactionState();
     /// The extension whose install or upgrade script is running.
@@ -53,28 +56,20 @@ pub fn check_for_interrupts() {
     pg_sys::check_for_interrupts!();
 }
 
-/// Sleeps until the latch is set, `socket` is readable or `timeout` has passed, and then serves any interrupt.
-pub fn wait(timeout: Duration, socket: Option<RawFd>) {
-    let events = pg_sys::WL_LATCH_SET
-        | pg_sys::WL_TIMEOUT
-        | pg_sys::WL_EXIT_ON_PM_DEATH
-        | socket.map_or(0, |_| pg_sys::WL_SOCKET_READABLE);
-    let millis = timeout.as_micros().div_ceil(1000).min(3_600_000) as i64;
+/// Sleeps until the latch is set, `socket` is readable or `micros` have passed, and then serves any interrupt.
+pub fn wait(micros: i64, socket: Option<RawFd>) {
+    let always = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    let events = (always | socket.map_or(0, |_| pg_sys::WL_SOCKET_READABLE)) as c_int;
+    let millis = micros.max(0).unsigned_abs().div_ceil(1000).min(3_600_000) as i64;
     // SAFETY: the latch is this process's own.
     unsafe {
-        pg_sys::WaitLatchOrSocket(
-            pg_sys::MyLatch,
-            events as c_int,
-            socket.unwrap_or(-1),
-            millis,
-            pg_sys::PG_WAIT_EXTENSION,
-        );
+        pg_sys::WaitLatchOrSocket(pg_sys::MyLatch, events, socket.unwrap_or(-1), millis, pg_sys::PG_WAIT_EXTENSION);
         pg_sys::ResetLatch(pg_sys::MyLatch);
     }
     check_for_interrupts();
 }
 
-/// Whether this session has ever had a temporary object.
+/// Whether this connection has ever had a temporary object.
 pub fn has_temporary_schema() -> bool {
     let (mut schema, mut toast) = (Oid::INVALID, Oid::INVALID);
     // SAFETY: the server fills in both.

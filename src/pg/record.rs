@@ -1,10 +1,8 @@
 //! A table's row as one value.
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use super::{Datum, Oid, Table, Typed, error, pg_sys};
 
-use super::{Table, Typed, error};
-
-/// A row of nulls. Unlike NULL, it is not held to its columns' domains.
+/// A row of nulls. Unlike a NULL row, filling it in does not check the domains of columns left null.
 pub fn blank(table: &Table) -> Typed {
     let width = table.attributes().len();
     // SAFETY: there is a flag for each column, so no value is read.

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
-use super::{c_bytes, catalog, take_c_string};
+use super::{c_bytes, catalog};
 
 pub struct Routine {
     /// Its schema, name and argument types, each quoted: which words need quotes differs between server versions.
@@ -21,22 +21,21 @@ pub struct Input {
 
 impl Routine {
     pub fn find(function: Oid) -> Option<Self> {
-        // SAFETY: a row of `pg_proc` starts with this struct, and is released after its last use.
-        unsafe {
-            let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::PROCOID as i32, function.into()).as_mut()?;
+        // SAFETY: a row of `pg_proc` starts with this struct.
+        let read = |tuple| unsafe {
             let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple);
             let inputs = inputs(tuple);
             let types: Vec<_> = inputs.iter().map(|input| type_name(input.type_id)).collect();
-            let routine = Self {
+            Self {
                 signature: [&quoted(row.pronamespace, &row.proname), &b"("[..], &types.join(&b','), b")"].concat(),
                 inputs,
                 is_procedure: row.prokind as u8 == pg_sys::PROKIND_PROCEDURE,
                 is_immutable: row.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE,
                 is_security_definer: row.prosecdef,
-            };
-            pg_sys::ReleaseSysCache(tuple);
-            Some(routine)
-        }
+            }
+        };
+        // SAFETY: the key of this cache is a function's OID.
+        unsafe { catalog::cached_tuple(SysCacheIdentifier::PROCOID, function, read) }
     }
 }
 
@@ -74,8 +73,8 @@ fn type_name(type_id: Oid) -> Vec<u8> {
 }
 
 fn quoted(schema: Oid, name: &pg_sys::NameData) -> Vec<u8> {
-    // SAFETY: the server allocates the schema's name, and a `name` ends with a zero byte.
-    let (schema, name) = unsafe { (take_c_string(pg_sys::get_namespace_name(schema)), c_bytes(name.data.as_ptr())) };
+    // SAFETY: a `name` ends with a zero byte.
+    let (schema, name) = (catalog::schema_name(schema), unsafe { c_bytes(name.data.as_ptr()) });
     let escape = |part: &[u8]| part.split(|&byte| byte == b'"').collect::<Vec<_>>().join(&b"\"\""[..]);
     [&b"\""[..], &escape(&schema.unwrap_or_default()), b"\".\"", &escape(name), b"\""].concat()
 }

@@ -3,9 +3,7 @@
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed, Ordering::SeqCst};
 
-use pgrx::pg_sys;
-
-use super::boundary;
+use super::{boundary, pg_sys};
 
 /// A type that processes can share.
 ///
@@ -44,9 +42,8 @@ pub fn reserve<T: Shareable>() {
     }
     // SAFETY: hooks are chained while libraries load.
     unsafe {
-        (NEXT_REQUEST, NEXT_STARTUP) = (pg_sys::shmem_request_hook, pg_sys::shmem_startup_hook);
-        pg_sys::shmem_request_hook = Some(request::<T>);
-        pg_sys::shmem_startup_hook = Some(startup::<T>);
+        NEXT_REQUEST = (&raw mut pg_sys::shmem_request_hook).replace(Some(request::<T>));
+        NEXT_STARTUP = (&raw mut pg_sys::shmem_startup_hook).replace(Some(startup::<T>));
     }
 }
 
@@ -60,18 +57,18 @@ pub unsafe fn get<T: Shareable>() -> Option<&'static T> {
     unsafe { PLACE.load(Relaxed).cast::<T>().as_ref() }
 }
 
-/// Wakes a process. A latch outlives its process, so ringing for one that has gone is harmless.
-pub struct Bell(AtomicPtr<pg_sys::Latch>);
+/// Wakes a process. A latch outlives its process, so setting that of one that has gone is harmless.
+pub struct Latch(AtomicPtr<pg_sys::Latch>);
 
-impl Bell {
-    /// Makes this process the one that it wakes.
-    pub fn listen(&self) {
+impl Latch {
+    /// Makes this process the one that [`Self::set`] wakes.
+    pub fn attach(&self) {
         // SAFETY: reads process state.
         self.0.store(unsafe { pg_sys::MyLatch }, SeqCst);
     }
 
     /// It never raises or waits, so a commit callback may call it.
-    pub fn ring(&self) {
+    pub fn set(&self) {
         let latch = self.0.load(SeqCst);
         if !latch.is_null() {
             // SAFETY: a server process's latch is in shared memory.

@@ -1,8 +1,6 @@
 //! Sorts fixed-size keys in bounded memory: a few in a vector, and many with the server's sort, which spills to disk.
 
-use pgrx::pg_sys::{self, Oid};
-
-use super::{Detoasted, compat, varlena};
+use super::{Detoasted, Oid, compat, pg_sys, varlena};
 use crate::fault;
 
 const MAX_IN_MEMORY: usize = 200_000;
@@ -24,20 +22,12 @@ impl<const N: usize> Sorter<N> {
     }
 
     fn spill(&mut self) {
-        let less = Oid::from(pg_sys::ByteaLessOperator);
+        let (bytea, less) = (pg_sys::BYTEAOID, Oid::from(pg_sys::ByteaLessOperator));
+        let work_mem = fault::size("AUDIT_FAULT_SORT", SPILL_AT_KB);
         // SAFETY: the sort is of `bytea`, and copies each datum that it is given.
         unsafe {
-            let begin = || {
-                pg_sys::tuplesort_begin_datum(
-                    pg_sys::BYTEAOID,
-                    less,
-                    Oid::INVALID,
-                    false,
-                    fault::size("AUDIT_FAULT_SORT", SPILL_AT_KB),
-                    std::ptr::null_mut(),
-                    0,
-                )
-            };
+            let begin =
+                || pg_sys::tuplesort_begin_datum(bytea, less, Oid::INVALID, false, work_mem, std::ptr::null_mut(), 0);
             let sort = *self.many.get_or_insert_with(begin);
             for key in self.few.drain(..) {
                 let datum = varlena::make(key.map(u64::to_be_bytes).as_flattened());

@@ -2,9 +2,7 @@
 
 use std::ffi::{c_char, c_int, c_long};
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::{context, error, text, varlena};
+use super::{Call, Datum, Oid, catalog, context, error, output, pg_sys, text, varlena};
 
 // Declared without pgrx's wrapper, so that an error which our SQL raises stays whole.
 unsafe extern "C-unwind" {
@@ -34,12 +32,12 @@ unsafe fn execute<T>(
     let mut datums: Vec<Datum> = arguments.iter().map(|argument| argument.1.unwrap_or(Datum::null())).collect();
     let nulls: Vec<c_char> =
         arguments.iter().map(|argument| if argument.1.is_some() { b' ' } else { b'n' } as c_char).collect();
-    // SAFETY: the three arrays have one length, and the result is read before the connection ends.
+    // SAFETY: the three arrays have one length, and the result is read before `SPI_finish`.
     unsafe {
         pg_sys::SPI_connect();
         let (statement, count) = (text::palloc_c_string(sql.as_bytes()), arguments.len() as i32);
         let (types, datums, nulls) = (types.as_mut_ptr(), datums.as_mut_ptr(), nulls.as_ptr());
-        let status = error::attempt(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0));
+        let status = error::pg_try(|| SPI_execute_with_args(statement, count, types, datums, nulls, read_only, 0));
         let Some(status) = status else {
             context::hide_ours();
             error::unwind_stacked();
@@ -47,12 +45,11 @@ unsafe fn execute<T>(
         if status < 0 {
             error!(ERRCODE_INTERNAL_ERROR, "audit could not run a statement: status {status}").raise();
         }
-        let mut result = None;
-        if let Some(rows) = pg_sys::SPI_tuptable.as_ref().filter(|rows| rows.numvals > 0) {
+        let result = pg_sys::SPI_tuptable.as_ref().filter(|rows| rows.numvals > 0).and_then(|rows| {
             let mut null = false;
             let datum = pg_sys::SPI_getbinval(*rows.vals, rows.tupdesc, 1, &raw mut null);
-            result = (!null).then(|| read(datum, pg_sys::SPI_gettypeid(rows.tupdesc, 1)));
-        }
+            (!null).then(|| read(datum, pg_sys::SPI_gettypeid(rows.tupdesc, 1)))
+        });
         pg_sys::SPI_finish();
         result
     }
@@ -71,17 +68,16 @@ pub fn read(sql: &str, arguments: &[&str]) -> Option<String> {
 fn with_text(sql: &str, arguments: &[&str], read_only: bool) -> Option<String> {
     let arguments: Vec<_> =
         arguments.iter().map(|value| (pg_sys::TEXTOID, Some(varlena::make(&text::from_utf8(value))))).collect();
-    // SAFETY: the arguments are text, and the result goes to its own type's output function.
-    unsafe {
-        execute(sql, &arguments, read_only, |datum, type_id| {
-            let output = pg_sys::OidOutputFunctionCall(super::catalog::output_function(type_id), datum);
-            text::to_utf8(text::c_bytes(output)).into_owned()
-        })
-    }
+    // SAFETY: the result goes to its own type's output function.
+    let print = |datum, type_id| unsafe {
+        output::text(catalog::output_function(type_id), datum, |it| text::to_utf8(it).into_owned())
+    };
+    // SAFETY: the arguments are text.
+    unsafe { execute(sql, &arguments, read_only, print) }
 }
 
 /// Runs a statement with a call's own arguments as its parameters, and returns its first value.
-pub fn forward(sql: &str, call: &super::call::Call) -> Option<Datum> {
+pub fn forward(sql: &str, call: &Call) -> Option<Datum> {
     let arguments: Vec<_> =
         (0..call.count()).map(|index| (call.type_of(index), call.typed(index).map(|value| value.datum))).collect();
     // SAFETY: the call says what each argument's type is.
@@ -89,7 +85,7 @@ pub fn forward(sql: &str, call: &super::call::Call) -> Option<Datum> {
 }
 
 /// The same with one of the arguments. The value must be of the type `wanted`.
-pub fn forward_one(sql: &str, call: &super::call::Call, index: usize, wanted: Oid) -> Option<Datum> {
+pub fn forward_one(sql: &str, call: &Call, index: usize, wanted: Oid) -> Option<Datum> {
     let argument = (call.type_of(index), call.typed(index).map(|value| value.datum));
     // SAFETY: the call says what the argument's type is.
     unsafe {
@@ -100,12 +96,12 @@ pub fn forward_one(sql: &str, call: &super::call::Call, index: usize, wanted: Oi
     }
 }
 
-/// Copies a result to where it outlives the connection.
+/// Copies a result to memory that outlives `SPI_finish`.
 ///
 /// # Safety
 /// The datum must be of that type.
 unsafe fn copy_out(datum: Datum, type_id: Oid) -> Datum {
-    let layout = super::catalog::type_layout(type_id);
+    let layout = catalog::type_layout(type_id);
     // SAFETY: the caller's promise.
     unsafe { pg_sys::SPI_datumTransfer(datum, layout.by_value, layout.length.into()) }
 }

@@ -29,7 +29,7 @@ struct Conversions {
 
 static CONVERSIONS: Local<OnceCell<Conversions>> = Local(OnceCell::new());
 
-/// `None` where `text` is taken as it is. So it is outside a transaction, where only log messages are written.
+/// `None` where `text` is taken as it is. That includes outside a transaction, where only log messages are written.
 fn conversions(text: &[u8]) -> Option<Conversions> {
     if text.is_ascii() {
         return None;

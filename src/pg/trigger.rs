@@ -73,15 +73,12 @@ const fn address(class: Oid, object: Oid) -> ObjectAddress {
     ObjectAddress { classId: class, objectId: object, objectSubId: 0 }
 }
 
-fn delete(object: ObjectAddress) {
+/// Drops a trigger or an event trigger. `class` is its catalog.
+pub fn remove(class: Oid, trigger: Oid) {
     let (behavior, flags) = (pg_sys::DropBehavior::DROP_RESTRICT, pg_sys::PERFORM_DELETION_INTERNAL as i32);
     // SAFETY: the server locks the object, and a trigger's table.
-    unsafe { pg_sys::performDeletion(&raw const object, behavior, flags) };
+    unsafe { pg_sys::performDeletion(&address(class, trigger), behavior, flags) };
     transaction::next_command();
-}
-
-pub fn remove(trigger: Oid) {
-    delete(address(pg_sys::TriggerRelationId, trigger));
 }
 
 /// Creates or replaces an event trigger of an extension's, enabled always. `function` is its schema and its name.
@@ -92,7 +89,7 @@ pub fn put_for_event(extension: Oid, name: &[u8], event: &[u8], function: [&[u8]
         if let Some(old) = catalog::valid(pg_sys::get_event_trigger_oid(trigname, true)) {
             pg_sys::deleteDependencyRecordsForClass(EventTriggerRelationId, old, ExtensionRelationId, membership as _);
             transaction::next_command();
-            delete(address(EventTriggerRelationId, old));
+            remove(EventTriggerRelationId, old);
         }
         let add = |list, part: &[u8]| pg_sys::lappend(list, pg_sys::makeString(palloc_c_string(part)).cast());
         let new = pg_sys::CreateEventTrigger(&mut pg_sys::CreateEventTrigStmt {

@@ -3,10 +3,8 @@
 use std::collections::BTreeSet;
 
 use audit_entry::key::KeyType;
-use pgrx::pg_sys::{self, Oid};
 
-use super::object::CONSTRAINT;
-use super::{Table, c_bytes, catalog, compat};
+use super::{Oid, Table, c_bytes, catalog, compat, object::CONSTRAINT, pg_sys};
 
 /// The types that are not built in, among this one and all that it is made of.
 pub fn within(type_id: Oid) -> Vec<Oid> {
@@ -42,8 +40,8 @@ fn parts(type_id: Oid) -> Vec<Oid> {
     }
 }
 
-/// Whether a type is a domain that has, or lately had, a constraint of its own. The server's way of telling runs the
-/// functions in it.
+/// Whether a type is a domain that has, or lately had, a constraint of its own. This reads `pg_constraint`, since
+/// asking the type cache would run the functions in the constraint.
 pub fn has_check(type_id: Oid) -> bool {
     const BY_TYPE: Oid = Oid::from_u32(2666);
     let mut found = false;
@@ -57,7 +55,7 @@ pub fn has_check(type_id: Oid) -> bool {
     found
 }
 
-/// What matters of a type, with its modifier, to the spelling of a key.
+/// What decides how a key of this type is spelled in `res_id`, such as the scale of a `numeric(10, 2)`.
 pub fn as_key(type_id: Oid, mut modifier: i32) -> KeyType {
     // SAFETY: a look-up by value.
     let base = unsafe { pg_sys::getBaseTypeAndTypmod(type_id, &raw mut modifier) };

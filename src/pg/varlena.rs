@@ -2,10 +2,9 @@
 
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena::{varatt_is_1b, varatt_is_1b_e, varatt_is_4b_u, vardata_any, varsize_any, varsize_any_exhdr};
 
-use super::compat;
+use super::{Datum, compat, pg_sys};
 
 /// A value in memory and uncompressed. A copy that was made for that is freed on drop.
 pub struct Detoasted<'a> {

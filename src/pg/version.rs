@@ -76,11 +76,9 @@ impl Table {
                 scan_key.sk_collation = *(*raw).rd_indcollation.add(position);
             }
             let snapshot = snapshot.map_or(&raw mut pg_sys::SnapshotAnyData, Snapshot::as_ptr);
-            let scan =
-                pg_sys::systable_beginscan_ordered(self.as_ptr(), raw, snapshot, keys.len() as i32, keys.as_mut_ptr());
-            while let Some(tuple) =
-                pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
-            {
+            let (count, forward) = (keys.len() as i32, pg_sys::ScanDirection::ForwardScanDirection);
+            let scan = pg_sys::systable_beginscan_ordered(self.as_ptr(), raw, snapshot, count, keys.as_mut_ptr());
+            while let Some(tuple) = pg_sys::systable_getnext_ordered(scan, forward).as_mut() {
                 visit(tuple);
             }
             pg_sys::systable_endscan_ordered(scan);

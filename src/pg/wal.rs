@@ -1,12 +1,10 @@
 //! Positions in the write-ahead log, and whether a crash or a failover could still take one back.
 
-use pgrx::pg_sys;
-
-use super::wrappers;
+use super::{bare, pg_sys, wrappers};
 
 wrappers! {
     /// Where the next record goes: a clock that all processes share and that never runs backwards.
-    position() -> u64 = super::bare::GetXLogInsertRecPtr();
+    position() -> u64 = bare::GetXLogInsertRecPtr();
     /// The end of the commit record of this process's last transaction, if that one had an id.
     last_commit() -> u64 = pg_sys::XactLastCommitEnd;
     /// Waits until the log is on disk up to the end of a record.

@@ -2,14 +2,12 @@
 //!
 //! Any catalog look-up may serve an invalidation, so no borrow of the cache is held across one.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Oid};
-
-use crate::pg::routine::Routine;
-use crate::pg::{Local, Scratch, Table, catalog, object, process};
+use crate::pg::{
+    Finally, LocalCell, LocalRefCell, Oid, Routine, Row, Scratch, Table, catalog, object, pg_sys, process,
+};
 
 // The columns of `audit.function_rule`.
 const TABLE_ID: usize = 0;
@@ -34,7 +32,7 @@ pub struct Watched {
 
 #[derive(Clone, Copy)]
 pub struct Summary {
-    /// Removed rules count too.
+    /// Whether the table has any row, even that of a removed rule.
     pub has_rows: bool,
     pub has_rules: bool,
     /// Whether a function with a rule may be called in a parallel query.
@@ -43,12 +41,12 @@ pub struct Summary {
 
 const NOTHING: Summary = Summary { has_rows: false, has_rules: false, has_parallel: false };
 
-static STALE: Local<Cell<bool>> = Local(Cell::new(true));
-static TABLE: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
-static SUMMARY: Local<Cell<Summary>> = Local(Cell::new(NOTHING));
-static BY_SIGNATURE: Local<RefCell<BTreeMap<Vec<u8>, Rule>>> = Local(RefCell::new(BTreeMap::new()));
+static STALE: LocalCell<bool> = LocalCell::new(true);
+static TABLE: LocalCell<Option<Oid>> = LocalCell::new(None);
+static SUMMARY: LocalCell<Summary> = LocalCell::new(NOTHING);
+static BY_SIGNATURE: LocalRefCell<BTreeMap<Vec<u8>, Rule>> = LocalRefCell::new(BTreeMap::new());
 /// The answers given since the last change of a rule or of any function.
-static BY_OID: Local<RefCell<BTreeMap<u32, Option<Rc<Watched>>>>> = Local(RefCell::new(BTreeMap::new()));
+static BY_OID: LocalRefCell<BTreeMap<u32, Option<Rc<Watched>>>> = LocalRefCell::new(BTreeMap::new());
 
 pub fn init() {
     unsafe extern "C-unwind" fn function_changed(_argument: pg_sys::Datum, _cache: i32, _hash: u32) {
@@ -67,12 +65,9 @@ pub fn init() {
 /// Makes every process read the rules again, and forget each place where it may have inlined or looked up a function:
 /// plans, the expressions of tables and indexes, and the checks of domains.
 pub fn invalidate() {
-    // SAFETY: these only queue messages.
-    unsafe {
-        pg_sys::CacheInvalidateRelcacheAll();
-        pg_sys::CacheInvalidateCatalog(pg_sys::ProcedureRelationId);
-        pg_sys::CacheInvalidateCatalog(object::CONSTRAINT);
-    }
+    catalog::invalidate_all();
+    catalog::invalidate_catalog(pg_sys::ProcedureRelationId);
+    catalog::invalidate_catalog(object::CONSTRAINT);
 }
 
 #[inline]
@@ -82,14 +77,13 @@ pub fn summary() -> Summary {
 
 #[cold]
 fn load() -> Summary {
-    // SAFETY: reads process state.
-    let decoding = unsafe { pg_sys::HistoricSnapshotActive() };
-    if decoding || !process::in_transaction() || process::database() == Oid::INVALID || process::is_upgrading() {
+    let is_connected = process::in_transaction() && process::database() != Oid::INVALID;
+    if !is_connected || process::is_decoding() || process::is_upgrading() {
         return NOTHING;
     }
-    // An invalidation from here on counts against what is being read, and so does an error.
+    // Cleared first, so that an invalidation or an error during the read leaves the cache stale.
     STALE.set(false);
-    let _retry = crate::pg::Finally(|| STALE.set(STALE.get() || std::thread::panicking()));
+    let _retry = Finally(|| STALE.set(STALE.get() || std::thread::panicking()));
     let _scratch = Scratch::enter();
     let ours = |&table: &Oid| {
         let owner = catalog::extension_of(pg_sys::RelationRelationId, table);
@@ -104,11 +98,8 @@ fn load() -> Summary {
                 summary.has_rules = true;
                 summary.has_parallel |= row.flag(PARALLEL);
                 let bytes = |column| row.bytes(column).unwrap_or_default().to_vec();
-                let table_id = row.int(TABLE_ID).unwrap_or_default();
-                rules.insert(
-                    bytes(SIGNATURE),
-                    Rule { table_id, model: bytes(MODEL), log_arguments: row.flag(LOG_ARGUMENTS) },
-                );
+                let (table_id, log_arguments) = (row.int(TABLE_ID).unwrap_or_default(), row.flag(LOG_ARGUMENTS));
+                rules.insert(bytes(SIGNATURE), Rule { table_id, model: bytes(MODEL), log_arguments });
             }
         });
     }
@@ -119,7 +110,7 @@ fn load() -> Summary {
 }
 
 /// Reads the table as a catalog is read: the lock is not kept, and the table may be gone once it is granted.
-fn scan(table: Oid, visit: impl FnMut(&crate::pg::table::Row)) {
+fn scan(table: Oid, visit: impl FnMut(&Row)) {
     let mode = pg_sys::AccessShareLock as i32;
     // SAFETY: look-ups by value. The lock is taken twice, the second time by `Table::read`, and released as often.
     unsafe {

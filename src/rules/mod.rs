@@ -1,4 +1,4 @@
-//! The stored rules, as capture needs them. SQL changes them: see `sql/45_rules.sql`.
+//! The stored rules, as capture needs them. SQL changes them: see `sql/46_rules.sql`.
 
 pub mod function;
 mod table;

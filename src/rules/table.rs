@@ -1,11 +1,10 @@
 //! Reads `audit.rule`.
 
 use audit_rules::options::{IN_COLUMNS, Kind, OPTIONS, Options};
-use audit_store::lifecycle::Presence;
 use serde_json::Value;
 
 use crate::pg::{Oid, Row, Table, catalog, partition, text};
-use crate::store::Tables;
+use crate::store::{Presence, Tables};
 
 pub struct Rule {
     pub table_id: i64,

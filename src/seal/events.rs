@@ -16,7 +16,7 @@ pub type Chain = audit_store::Chain<Appender>;
 
 /// An entry whose model is `audit`. Its JSON is in UTF-8.
 #[derive(Default)]
-pub struct Own<'a> {
+pub struct OwnEntry<'a> {
     pub action: Option<&'a str>,
     pub method: Option<&'a str>,
     pub author: Author<&'a [u8]>,
@@ -32,7 +32,7 @@ fn json(value: &impl Serialize) -> Option<String> {
     serde_json::to_string(value).ok()
 }
 
-impl Own<'_> {
+impl OwnEntry<'_> {
     pub fn append(&self, chain: &mut Chain, settings: &Settings) {
         let now = now();
         let (txid, tx_ts, statement) =
@@ -57,14 +57,14 @@ impl Own<'_> {
     }
 }
 
-/// Opens a branch if the trail was last sealed somewhere else. Returns whether it did.
+/// Writes a `resumed` entry, which opens a branch, if the trail was last sealed somewhere else. Returns whether it did.
 pub fn resume(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &Trail) -> bool {
     let (home, place) = (tables.home(), lifecycle::place(settings.get("node")));
     if home == trail.home && place == trail.place {
         return false;
     }
     let (old_values, new_values) = (json(&trail.place), json(&place));
-    Own { action: Some(event::RESUMED), old_values, new_values, ..Own::default() }.append(chain, settings);
+    OwnEntry { action: Some(event::RESUMED), old_values, new_values, ..OwnEntry::default() }.append(chain, settings);
     if home != trail.home {
         permit::query("SELECT audit.rebase()", &[]);
     }
@@ -76,27 +76,22 @@ pub fn resume(chain: &mut Chain, tables: &Tables, settings: &Settings, trail: &T
 /// Records what has changed in the environment and the config file. Returns whether anything has.
 pub fn record_config(chain: &mut Chain, settings: &Settings, trail: &Trail) -> bool {
     let then: Record = trail.config.as_deref().and_then(|config| serde_json::from_str(config).ok()).unwrap_or_default();
-    // The database may lack some letters, so both are compared as it would store them.
+    // The database's encoding may lack some characters, so the settings are compared as it would store them.
     let stored =
         text::to_utf8(&text::from_utf8(&json(&settings.record_higher(&trail.chain)).unwrap_or_default())).into_owned();
     let now: Record = serde_json::from_str(&stored).unwrap_or_default();
     if now != then {
         let (old_values, new_values) = (json(&then.unlike(&now)), json(&now.unlike(&then)));
-        Own { action: Some(event::CONFIG), old_values, new_values, ..Own::default() }.append(chain, settings);
+        OwnEntry { action: Some(event::CONFIG), old_values, new_values, ..OwnEntry::default() }.append(chain, settings);
         permit::query("UPDATE audit.trail SET config = $1::jsonb", &[&stored]);
     }
     now != then
 }
 
-pub(super) fn mark_backend_db(
-    chain: &mut Chain,
-    settings: &Settings,
-    kept_in_database: bool,
-    within: Option<(i64, i64, i64)>,
-) {
-    if chain.head().kept != kept_in_database {
-        let extra_data = json(&event::Keeping { kept_in_database });
-        Own { action: Some(event::CONFIG), extra_data, within, ..Own::default() }.append(chain, settings);
+pub(super) fn mark_backend_db(chain: &mut Chain, settings: &Settings, kept: bool, within: Option<(i64, i64, i64)>) {
+    if chain.head().kept != kept {
+        let extra_data = json(&event::Keeping { kept_in_database: kept });
+        OwnEntry { action: Some(event::CONFIG), extra_data, within, ..OwnEntry::default() }.append(chain, settings);
     }
 }
 
@@ -117,5 +112,6 @@ pub fn checkpoint(chain: &mut Chain, settings: &Settings, key: Option<&SigningKe
     let ts = time::to_string(now + time::SERVER_EPOCH);
     let statement = Statement { chain: head.chain.as_bytes(), seq: head.seq + 1, prev: &head.hash, ts: ts.as_bytes() };
     let extra_data = key.and_then(|key| json(&statement.sign(key)));
-    Own { action: Some(event::CHECKPOINT), extra_data, ts: Some(now), ..Own::default() }.append(chain, settings);
+    OwnEntry { action: Some(event::CHECKPOINT), extra_data, ts: Some(now), ..OwnEntry::default() }
+        .append(chain, settings);
 }

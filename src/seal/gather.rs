@@ -25,7 +25,7 @@ pub struct Place {
 
 pub struct Blocks(Sorter<8>);
 
-/// The blocks to seal, and how many entries they hold. With no `marks`, it reads every page.
+/// The blocks to seal, and how many entries they hold. `marks` are the dirty pages; with `None` it reads every page.
 pub fn gather(revisits: &mut Revisits, pending: &Table, snapshot: &Snapshot, marks: Option<&[u32]>) -> (Blocks, i64) {
     let (mut by_transaction, mut entries) = (Sorter::default(), 0);
     for page in revisits.take(pending.storage(), pending.blocks(), marks, |id| snapshot.is_running(id.into())) {
@@ -41,7 +41,7 @@ pub fn gather(revisits: &mut Revisits, pending: &Table, snapshot: &Snapshot, mar
             Found::InProgress(writer) => revisits.note_open(writer.into_inner(), page),
         });
     }
-    // A transaction's last block comes first here. What a restore brought from another cluster is older than ours.
+    // `!lsn` puts a transaction's last block first. Blocks restored from another cluster are sealed before ours.
     let (ours, mut last, mut in_order) = (process::system_identifier(), [0; 4], Sorter::default());
     by_transaction.drain(|[origin, txid, inverted_lsn, rank, tx_ts, place]| {
         if last[..2] != [origin, txid] {

@@ -9,6 +9,6 @@ mod gather;
 mod sealer;
 
 pub use copy_detection::detect_copy;
-pub use events::{Chain, Own, checkpoint, follow_backend_db, follow_pinned_backend_db, record_config, resume};
+pub use events::{Chain, OwnEntry, checkpoint, follow_backend_db, follow_pinned_backend_db, record_config, resume};
 pub use gather::SETTING_MODEL;
 pub use sealer::{REPLAY, Replay, Sealer};

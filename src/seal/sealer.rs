@@ -24,7 +24,7 @@ pub const REPLAY: &str = "replay";
 /// transaction.
 const PIECE: i64 = 100_000;
 
-/// Of a piece's chatter entries, the first this many and the last are announced.
+/// `NOTIFY` names at most this many of a piece's chatter entries, and then its last one.
 const MAX_ANNOUNCED: usize = 1000;
 
 /// The `extra_data` of a `replay` entry. Sealing it is what moves the cursor, so no cursor moves unrecorded.
@@ -36,9 +36,10 @@ pub struct Replay {
 
 #[derive(Default)]
 pub struct Sealed {
+    pub head: Head,
     /// Whether committed entries were left for another round.
     pub has_more: bool,
-    /// Whether one of those records a change of a setting.
+    /// Whether one of the entries that were left records a change of a setting.
     pub has_more_settings: bool,
     /// Whether `backend_db` was switched along the way.
     pub changed_keeping: bool,
@@ -53,22 +54,22 @@ pub struct Sealer {
     revisits: Revisits,
     head_tid: Option<Tid>,
     /// The tables whose rules post to the chatter.
-    chatty: Option<BTreeSet<i64>>,
+    chatter_ids: Option<BTreeSet<i64>>,
 }
 
 /// The transaction whose entries are being sealed.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Current {
     identity: (i64, i64),
     tx_ts: i64,
     command: i64,
     statement: i64,
-    /// What it sets `backend_db` to.
+    /// The value that the transaction gives `backend_db`, if it sets that.
     keeping: Option<bool>,
     changes_settings: bool,
 }
 
-fn chatty_tables(tables: &Tables, snapshot: &Snapshot) -> BTreeSet<i64> {
+fn chatter_tables(tables: &Tables, snapshot: &Snapshot) -> BTreeSet<i64> {
     let mut found = BTreeSet::new();
     Table::read(tables.rule).scan(Some(snapshot), |row| {
         found.extend(Rule::of(row).filter(|rule| rule.options.is_on("post_to_chatter")).map(|rule| rule.table_id));
@@ -78,7 +79,7 @@ fn chatty_tables(tables: &Tables, snapshot: &Snapshot) -> BTreeSet<i64> {
 
 impl Sealer {
     pub fn take_over((revisits, (block, offset)): Handover) -> Self {
-        Self { revisits, head_tid: Some(Tid { block, offset }), chatty: None }
+        Self { revisits, head_tid: Some(Tid { block, offset }), chatter_ids: None }
     }
 
     pub fn hand_over(self) -> Option<Handover> {
@@ -102,17 +103,11 @@ impl Sealer {
         (result, head)
     }
 
-    /// Seals what `snapshot` sees. `marks` must have been taken after the snapshot was.
-    pub fn seal(
-        &mut self,
-        tables: &Tables,
-        settings: &Settings,
-        snapshot: &Snapshot,
-        marks: Option<&[u32]>,
-    ) -> (Sealed, Head) {
+    /// Seals what `snapshot` sees. `marks`, the dirty pages, must have been taken after the snapshot was.
+    pub fn seal(&mut self, tables: &Tables, settings: &Settings, snapshot: &Snapshot, marks: Option<&[u32]>) -> Sealed {
         let pending = Table::write(tables.pending);
         let (blocks, total) = gather(&mut self.revisits, &pending, snapshot, marks);
-        let mut chatty = self.chatty.take().unwrap_or_else(|| chatty_tables(tables, snapshot));
+        let mut chatter_ids = self.chatter_ids.take().unwrap_or_else(|| chatter_tables(tables, snapshot));
         let (mut sealed, mut left) = (Sealed::default(), Vec::new());
         let ((), head) = self.with_chain(tables, |chain| {
             // Each round reads the whole backlog again, so a long one must not take many rounds.
@@ -129,22 +124,15 @@ impl Sealer {
                     return left.push(place.tid.block);
                 }
                 let (identity, tx_ts) = (place.transaction, place.tx_ts.max(chain.head().tx_ts));
-                let current = current.get_or_insert(Current {
-                    identity,
-                    tx_ts,
-                    command: -1,
-                    statement: 0,
-                    keeping: None,
-                    changes_settings: false,
-                });
+                let current = current.get_or_insert(Current { identity, tx_ts, command: -1, ..Current::default() });
                 pending.fetch(place.tid, snapshot, |row| {
                     let block = Block::of(row);
-                    if block.model == RULE_MODEL {
-                        chatty = chatty_tables(tables, snapshot);
+                    if block.common.model == RULE_MODEL {
+                        chatter_ids = chatter_tables(tables, snapshot);
                     }
                     let first = chain.head().seq + 1;
                     append(chain, &block, current, settings, &mut sealed);
-                    if block.table_id.is_some_and(|id| chatty.contains(&id)) && is_chatter(&block) {
+                    if block.common.table_id.is_some_and(|id| chatter_ids.contains(&id)) && is_chatter(&block) {
                         announce(&mut sealed.chatter, first..=chain.head().seq);
                     }
                 });
@@ -153,8 +141,8 @@ impl Sealer {
             end(chain, current, settings, &mut sealed);
         });
         self.revisits.left = left;
-        self.chatty = Some(chatty);
-        (sealed, head)
+        self.chatter_ids = Some(chatter_ids);
+        Sealed { head, ..sealed }
     }
 }
 
@@ -172,7 +160,7 @@ fn is_chatter(block: &Block) -> bool {
     let has_record = Change::parse_all(block.entries)
         .next()
         .is_some_and(|it| it.res_id.is_some() && it.method.is_none_or(is_change));
-    has_record && block.model != RULE_MODEL && block.model != audit_entry::event::MODEL.as_bytes()
+    has_record && block.common.model != RULE_MODEL && block.common.model != audit_entry::event::MODEL.as_bytes()
 }
 
 fn announce(chatter: &mut Vec<i64>, seqs: std::ops::RangeInclusive<i64>) {
@@ -190,25 +178,14 @@ fn append(chain: &mut Chain, block: &Block, current: &mut Current, settings: &Se
     if block.command != current.command {
         (current.command, current.statement) = (block.command, current.statement + 1);
     }
-    let origin = Origin {
-        txid: block.order.txid,
-        tx_ts: current.tx_ts,
-        statement: current.statement,
-        table_id: block.table_id,
-        node: block.node,
-        database: block.database,
-        model: block.model,
-        action: block.action,
-        author: block.author,
-        context: block.context,
-    };
+    let origin = Origin { txid: block.order.txid, tx_ts: current.tx_ts, statement: current.statement, ..block.common };
     chain.append(origin, block.ts, Change::parse_all(block.entries));
-    current.changes_settings |= block.model == SETTING_MODEL;
+    current.changes_settings |= block.common.model == SETTING_MODEL;
     if origin.is_event(REPLAY) {
         let replays = Change::parse_all(block.entries)
             .filter_map(|change| serde_json::from_slice::<Replay>(change.extra_data?).ok());
         sealed.replays.extend(replays.filter_map(|replay| Some((Backend::find(&replay.backend)?, replay.from_seq))));
-    } else if block.model == SETTING_MODEL && !settings.source("backend_db").is_higher() {
+    } else if block.common.model == SETTING_MODEL && !settings.source("backend_db").is_higher() {
         for change in Change::parse_all(block.entries).filter(|change| change.res_id == Some(b"\"backend_db\"")) {
             sealed.changed_keeping = true;
             current.keeping =

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use audit_worker::dirty_pages::Maps;
 use audit_worker::notices::Notices;
 
-use crate::pg::shared::{self, Bell, Shareable};
+use crate::pg::shared::{self, Latch, Shareable};
 use crate::pg::{Oid, process};
 
 /// Two more than `max_workers` can be, for databases that are about to be dropped.
@@ -21,18 +21,18 @@ pub const STARTING: i32 = -1;
 /// The `due` of a database that needs no worker until something is written.
 pub const NEVER: i64 = i64::MAX;
 
-const MAX_FLUSH_PAUSE: Duration = Duration::from_millis(20);
+const MAX_FLUSH_PAUSE_MICROS: i64 = 20_000;
 
 pub struct Signals {
-    pub launcher: Bell,
-    /// Databases that have work and no worker. When there is no room, all count as asking.
+    pub launcher: Latch,
+    /// Databases that have work and no worker. If the list is full, `all_requested` asks for every database.
     requests: [AtomicU32; 256],
     all_requested: AtomicBool,
     /// Whether a database is waiting for a slot.
     pub crowded: AtomicBool,
     /// Whether `max_worker_processes` kept the last worker from starting.
     pub starved: AtomicBool,
-    /// Counts calls of `audit_flush`.
+    /// Counts calls of `audit_flush`. Each call's number is its ticket.
     pub tickets: AtomicU64,
     pub slots: [Slot; SLOTS],
     pub dirty_pages: Maps,
@@ -48,7 +48,7 @@ pub struct Slot {
     /// Zero while it is free.
     pub database: AtomicU32,
     pub pid: AtomicI32,
-    pub bell: Bell,
+    pub latch: Latch,
     /// Set by a commit, and cleared before the worker looks.
     pub woken: AtomicBool,
     /// When the database next needs a worker, as the last one left it. Zero if that one did not leave by choice.
@@ -60,7 +60,7 @@ pub struct Slot {
     pub done_in: AtomicU32,
 }
 
-/// A session's demand that a database's worker leave. While `draining`, it must first deliver what it has.
+/// A connection's demand that a database's worker leave. While `draining`, it must first deliver what it has.
 pub struct Eviction {
     pub pid: AtomicI32,
     pub database: AtomicU32,
@@ -89,7 +89,7 @@ impl Signals {
     pub fn wake(&self, database: Oid) {
         if let Some(slot) = self.slot_of(database) {
             if !slot.woken.swap(true, SeqCst) {
-                slot.bell.ring();
+                slot.latch.set();
             }
             // The launcher reads `woken` after it frees a slot, so one of us sees what the other did.
             if slot.database.load(SeqCst) == database.to_u32() {
@@ -98,13 +98,13 @@ impl Signals {
         }
         for request in &self.requests {
             match request.compare_exchange(0, database.to_u32(), SeqCst, SeqCst) {
-                Ok(_) => return self.launcher.ring(),
+                Ok(_) => return self.launcher.set(),
                 Err(other) if other == database.to_u32() => return,
                 Err(_) => {}
             }
         }
         self.all_requested.store(true, SeqCst);
-        self.launcher.ring();
+        self.launcher.set();
     }
 
     /// Waits until a worker has delivered all that had committed when this was called.
@@ -116,12 +116,11 @@ impl Signals {
         };
         loop {
             match self.slot_of(database) {
-                Some(slot) if slot.asked.fetch_max(ticket, SeqCst) < ticket => slot.bell.ring(),
+                Some(slot) if slot.asked.fetch_max(ticket, SeqCst) < ticket => slot.latch.set(),
                 Some(_) => {}
                 None => self.wake(database),
             }
-            let waited = start.elapsed();
-            process::wait((waited / 8).min(MAX_FLUSH_PAUSE).max(Duration::from_millis(1)), None);
+            process::wait((start.elapsed().as_micros() as i64 / 8).clamp(1000, MAX_FLUSH_PAUSE_MICROS), None);
             if self.slots.iter().any(is_done) {
                 return true;
             } else if start.elapsed() >= timeout {
@@ -136,7 +135,7 @@ impl Signals {
         (!self.all_requested.swap(false, SeqCst)).then_some(requests)
     }
 
-    /// `None` unless some session evicts the database's worker. `Some(true)` if all that do are still draining.
+    /// `None` unless some connection evicts the database's worker. `Some(true)` if all that do are still draining.
     pub fn eviction_of(&self, database: u32) -> Option<bool> {
         let own = self.evictions.iter().filter(|it| it.database.load(SeqCst) == database);
         own.map(|it| it.draining.load(SeqCst)).reduce(|a, b| a && b)
@@ -144,7 +143,7 @@ impl Signals {
 }
 
 impl Slot {
-    /// Tells all who hold this ticket or an earlier one that their wait is over.
+    /// Ends the wait of each `audit_flush` that has this ticket or an earlier one.
     pub fn finish(&self, ticket: u64) {
         self.done_in.store(self.database.load(SeqCst), SeqCst);
         self.done.store(ticket, SeqCst);

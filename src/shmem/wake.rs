@@ -1,13 +1,12 @@
-//! How a session tells the workers that there is work.
+//! How a connection tells the workers that there is work.
 
-use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::signals::signals;
-use crate::pg::{Local, Oid, process};
+use crate::pg::{LocalCell, Oid, process};
 
-static WAKES_OWN: Local<Cell<bool>> = Local(Cell::new(false));
-static WAKES_OTHER: Local<Cell<Option<Oid>>> = Local(Cell::new(None));
+static WAKES_OWN: LocalCell<bool> = LocalCell::new(false);
+static WAKES_OTHER: LocalCell<Option<Oid>> = LocalCell::new(None);
 
 pub fn is_available() -> bool {
     signals().is_some()
@@ -46,7 +45,7 @@ pub fn database_created(database: Oid) {
     wake_database_at_commit(database);
 }
 
-/// It neither waits nor raises.
+/// Wakes the workers after a commit. It neither waits nor raises, as a commit callback must not.
 #[inline]
 pub fn transaction_ended(committed: bool) {
     let databases = [WAKES_OWN.take().then(process::database), WAKES_OTHER.take()];

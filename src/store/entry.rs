@@ -72,7 +72,7 @@ fn read<'a>(row: &'a Row) -> (Origin<'a>, Columns<'a>) {
     (origin, columns)
 }
 
-/// Adds rows to the table. It is opened for the first, so that a round with none takes no transaction id.
+/// Adds rows to the table, which it opens only for the first, so that a round with none takes no transaction id.
 pub struct Appender {
     pub table: Oid,
     pub loader: Option<Loader>,
@@ -102,7 +102,7 @@ impl Sink for Appender {
     }
 }
 
-/// Visits the entries within a range of `seq`, while `visit` says so.
+/// Visits the entries within a range of `seq`, until `visit` returns false.
 pub fn scan(
     tables: &Tables,
     chain: &str,

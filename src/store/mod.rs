@@ -1,9 +1,11 @@
 //! Reads and writes the rows of the trail's tables, which `sql/10_tables.sql` defines.
 
-pub mod cursor;
+mod cursor;
 pub mod entry;
 pub mod head;
 pub mod pending;
 mod tables;
 
-pub use tables::{Tables, Trail, forget, log_if_outdated};
+pub use audit_store::lifecycle::{Presence, State};
+pub use cursor::Cursors;
+pub use tables::{Tables, Trail, forget, has_trail, log_if_outdated};

@@ -1,6 +1,6 @@
 //! `audit.pending`: blocks of captured entries that share all but their time, method, key and values.
 
-use audit_store::Author;
+use audit_store::Origin;
 
 use super::{Tables, entry};
 use crate::pg::{Row, Table, Tid, values};
@@ -22,15 +22,9 @@ pub struct Block<'a> {
     pub order: Order,
     pub ts: i64,
     pub command: i64,
-    pub statement: i64,
     pub count: i64,
-    pub table_id: Option<i64>,
-    pub node: &'a [u8],
-    pub database: &'a [u8],
-    pub model: &'a [u8],
-    pub action: Option<&'a [u8]>,
-    pub author: Author<&'a [u8]>,
-    pub context: Option<&'a [u8]>,
+    /// What its entries share. The `txid` and `tx_ts` in here are not stored: those of `order` are.
+    pub common: Origin<'a>,
     pub entries: &'a [u8],
 }
 
@@ -45,12 +39,8 @@ impl<'a> Block<'a> {
     pub fn of(row: &'a Row) -> Self {
         let (int, text) =
             (|column| row.int(column).unwrap_or_default(), |column| row.bytes(column).unwrap_or_default());
-        Self {
-            order: Order::of(row),
-            ts: int(4),
-            command: int(6),
+        let common = Origin {
             statement: int(7),
-            count: Self::count(row),
             table_id: row.int(9),
             node: text(10),
             database: text(11),
@@ -58,8 +48,9 @@ impl<'a> Block<'a> {
             action: row.bytes(13),
             author: entry::author(row, 14),
             context: row.bytes(20),
-            entries: text(21),
-        }
+            ..Origin::default()
+        };
+        Self { order: Order::of(row), ts: int(4), command: int(6), count: Self::count(row), common, entries: text(21) }
     }
 
     pub fn model(row: &'a Row) -> &'a [u8] {
@@ -71,11 +62,11 @@ impl<'a> Block<'a> {
     }
 
     pub fn insert(&self, tables: &Tables) -> Tid {
-        let (order, author) = (self.order, self.author);
+        let (order, common, author) = (&self.order, &self.common, &self.common.author);
         Table::write(tables.pending).insert(values! {
-            order.origin, order.txid, order.lsn, order.rank, self.ts, order.tx_ts, self.command, self.statement,
-            self.count, self.table_id, self.node, self.database, self.model, self.action, author.user_id,
-            author.user_login, author.db_user, author.db_role, author.client_addr, author.application, self.context,
+            order.origin, order.txid, order.lsn, order.rank, self.ts, order.tx_ts, self.command, common.statement,
+            self.count, common.table_id, common.node, common.database, common.model, common.action, author.user_id,
+            author.user_login, author.db_user, author.db_role, author.client_addr, author.application, common.context,
             self.entries,
         })
     }

@@ -1,11 +1,8 @@
 //! Where the trail's tables are, and whether the trail in them belongs to this database.
 
-use std::cell::Cell;
-
 use audit_store::lifecycle::Presence;
-use pgrx::pg_sys;
 
-use crate::pg::{Local, Oid, Table, catalog, database, error, process, text};
+use crate::pg::{LocalCell, Oid, Table, catalog, database, error, pg_sys, process, text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Tables {
@@ -32,7 +29,7 @@ pub struct Trail {
     pub config: Option<String>,
 }
 
-static TABLES: Local<Cell<Option<Tables>>> = Local(Cell::new(None));
+static TABLES: LocalCell<Option<Tables>> = LocalCell::new(None);
 
 pub fn forget(relation: Option<Oid>) {
     TABLES.set(TABLES.get().filter(|tables| relation.is_some_and(|oid| oid != tables.pending && oid != tables.rule)));
@@ -109,16 +106,20 @@ impl Tables {
     }
 }
 
+/// Whether this database has the extension, and a trail that has begun here or was copied in.
+pub fn has_trail() -> bool {
+    Tables::find().is_some_and(|tables| tables.presence() != Presence::Absent)
+}
+
 /// Says once in the server's log that the library is newer than this database's schema.
 pub fn log_if_outdated() {
-    static HAS_LOOKED: Local<Cell<bool>> = Local(Cell::new(false));
+    static HAS_LOOKED: LocalCell<bool> = LocalCell::new(false);
     if let Some(version) = (!HAS_LOOKED.replace(true)).then(database::outdated_version).flatten() {
         let database = catalog::database_name(process::database()).unwrap_or_default();
+        let (name, new) = (text::to_utf8(&database), env!("CARGO_PKG_VERSION"));
         error!(
             ERRCODE_WARNING,
-            "the audit extension in database \"{}\" is at version {version}, and the update to {} is due",
-            text::to_utf8(&database),
-            env!("CARGO_PKG_VERSION"),
+            "the audit extension in database \"{name}\" is at version {version}, and the update to {new} is due"
         )
         .detail("Changes are recorded meanwhile.")
         .hint("Run ALTER EXTENSION audit UPDATE in that database.")

@@ -23,25 +23,24 @@ pub struct Duties {
     patrol: Patrol,
     patrol_at: i64,
     retain_at: i64,
-    /// Why each last failed.
+    /// The last error of the patrol, and of retention.
     pub errors: [Option<String>; 2],
 }
 
 /// Gives back the space that a burst has left in `audit.pending`, which every reader of unsealed entries scans.
-///
-/// Autovacuum may not, since the lock would hold up writers. This is for when nobody has written for a while, and it
-/// too lets go as soon as somebody asks.
+/// Autovacuum must not truncate the table, since that lock would hold up writers. This runs only when nobody has
+/// written for a while, and VACUUM gives the lock up as soon as somebody waits for it.
 pub fn shrink_pending(tables: &Tables) {
     let outcome = pg::recover(|| {
         if transaction::run(|| Table::read(tables.pending).blocks()) > MAX_IDLE_PAGES {
             background::vacuum(c"VACUUM (TRUNCATE, SKIP_LOCKED) audit.pending");
         }
     });
-    note(&mut None, outcome.err().map(|cause| format!("could not vacuum audit.pending: {cause}")));
+    log_if_new(&mut None, outcome.err().map(|cause| format!("could not vacuum audit.pending: {cause}")));
 }
 
 /// Keeps a duty's error, and logs it if it is new.
-pub fn note(last: &mut Option<String>, error: Option<String>) {
+pub fn log_if_new(last: &mut Option<String>, error: Option<String>) {
     if let Some(error) = error.as_ref().filter(|_| *last != error) {
         error!(ERRCODE_WARNING, "audit {error}").warn();
     }
@@ -64,7 +63,7 @@ impl Duties {
         {
             let error = outcome.err();
             self.patrol_at = if error.is_some() { now() + RETRY_MICROS } else { NEVER };
-            note(&mut self.errors[0], error);
+            log_if_new(&mut self.errors[0], error);
         }
     }
 
@@ -81,11 +80,11 @@ impl Duties {
             Ok(_) => NEVER,
             Err(_) => now() + RETRY_MICROS,
         };
-        note(&mut self.errors[1], outcome.err().map(|cause| format!("could not apply retention_days: {cause}")));
+        log_if_new(&mut self.errors[1], outcome.err().map(|cause| format!("could not apply retention_days: {cause}")));
     }
 }
 
-/// It is read for each checkpoint, so that a key can be replaced while the server runs.
+/// The key file is read for each checkpoint, so that a key can be replaced while the server runs.
 pub fn signing_key(settings: &Settings) -> Result<Option<SigningKey>, String> {
     let (path, mut bytes) = (settings.get("signing_key_file"), Vec::new());
     if path.is_empty() {

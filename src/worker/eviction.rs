@@ -1,10 +1,9 @@
 //! Gets a worker out of the way of a command that needs its database to itself.
 //!
 //! The server gives other connections five seconds to leave, so it is enough to ask, and for the launcher to end a
-//! worker that does not hear. The eviction lasts as long as the command's lock on the database: until its transaction
+//! worker that does not react. The eviction lasts as long as the command's lock on the database: until its transaction
 //! ends, or its subtransaction is rolled back.
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -13,14 +12,13 @@ use pgrx::pg_sys::{self, NodeTag, SubTransactionId};
 
 use crate::guard::refusal;
 use crate::pg::database::{self, Database};
-use crate::pg::hook::Statement;
-use crate::pg::{Local, Oid, catalog, compat, error, process, text, transaction};
+use crate::pg::{LocalCell, Oid, Statement, catalog, compat, error, process, text, transaction};
 use crate::shmem::{Eviction, Signals, signals};
 
 /// How long `DROP DATABASE` waits for the last entries to be delivered.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
-static IS_EVICTING: Local<Cell<bool>> = Local(Cell::new(false));
+static IS_EVICTING: LocalCell<bool> = LocalCell::new(false);
 
 fn own_evictions(signals: &Signals) -> impl Iterator<Item = &Eviction> {
     signals.evictions.iter().filter(|eviction| eviction.pid.load(SeqCst) == process::pid())
@@ -34,13 +32,12 @@ fn evict(signals: &Signals, database: Oid, draining: bool) {
         IS_EVICTING.set(true);
         Some(eviction)
     };
-    if let Some(eviction) =
-        own_evictions(signals).find(|it| it.database.load(SeqCst) == database.to_u32()).or_else(claim)
-    {
+    let existing = own_evictions(signals).find(|it| it.database.load(SeqCst) == database.to_u32());
+    if let Some(eviction) = existing.or_else(claim) {
         eviction.draining.store(draining, SeqCst);
         eviction.database.store(database.to_u32(), SeqCst);
-        signals.slot_of(database).into_iter().for_each(|slot| slot.bell.ring());
-        signals.launcher.ring();
+        signals.slot_of(database).into_iter().for_each(|slot| slot.latch.set());
+        signals.launcher.set();
     }
 }
 
@@ -49,11 +46,10 @@ fn evict(signals: &Signals, database: Oid, draining: bool) {
 pub fn end_since(subtransaction: SubTransactionId) {
     if let Some(signals) = signals().filter(|_| IS_EVICTING.get()) {
         IS_EVICTING.set(subtransaction > 0);
-        for eviction in own_evictions(signals).filter(|eviction| eviction.subtransaction.load(SeqCst) >= subtransaction)
-        {
+        for eviction in own_evictions(signals).filter(|it| it.subtransaction.load(SeqCst) >= subtransaction) {
             eviction.database.store(0, SeqCst);
             eviction.pid.store(0, SeqCst);
-            signals.launcher.ring();
+            signals.launcher.set();
         }
     }
 }
@@ -114,15 +110,17 @@ impl<'a> Command<'a> {
         !process::is_read_only()
             && match self {
                 Self::Drop => may_alter && stands_alone && !database.is_template,
-                Self::Rename => may_alter && compat::may_create_databases(role),
+                Self::Rename => may_alter && catalog::may_create_databases(role),
                 Self::MoveTo(tablespace) => may_alter && stands_alone && compat::may_create_in(tablespace, role),
-                Self::CopyAs(_) => (owns || database.is_template) && stands_alone && compat::may_create_databases(role),
+                Self::CopyAs(_) => {
+                    (owns || database.is_template) && stands_alone && catalog::may_create_databases(role)
+                }
             }
     }
 }
 
-/// Called before every utility statement. For `CREATE DATABASE` it returns the new name: a copy may eviction a trail.
-pub fn make_way(statement: &Statement) -> Option<*const c_char> {
+/// Called before every utility statement. For `CREATE DATABASE` it returns the new name: the copy may have a trail.
+pub fn evict_for(statement: &Statement) -> Option<*const c_char> {
     let (signals, (command, name)) = (signals()?, Command::of(statement)?);
     let oid = catalog::database(name).filter(|_| !process::is_standby() && !process::is_upgrading())?;
     let database = database::all().into_iter().find(|it| it.oid == oid && command.may_succeed(statement, it))?;
@@ -131,13 +129,10 @@ pub fn make_way(statement: &Statement) -> Option<*const c_char> {
         let notice = refusal::notice(false, &[("command", "DROP DATABASE"), ("state", "requested")]);
         signals.notices.post(oid.to_u32(), &notice);
         if !signals.flush(oid, DRAIN_TIME) {
-            error!(
-                ERRCODE_WARNING,
-                "audit could not deliver all entries of database \"{}\"",
-                text::to_utf8(name.to_bytes())
-            )
-            .detail("What a backend has not had goes with the database.")
-            .warn();
+            let name = text::to_utf8(name.to_bytes());
+            error!(ERRCODE_WARNING, "audit could not deliver all entries of database \"{name}\"")
+                .detail("What a backend has not had goes with the database.")
+                .warn();
         }
     }
     evict(signals, oid, false);

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use audit_store::now;
 
@@ -32,18 +31,13 @@ extern "C-unwind" fn audit_launcher(_: Datum) {
     pg::boundary(|| {
         background::connect(None);
         let signals = signals().expect("the library was preloaded");
-        signals.launcher.listen();
-        let mut launcher = Launcher {
-            signals,
-            children: BTreeMap::new(),
-            due: BTreeMap::new(),
-            deadlines: BTreeMap::new(),
-            max_workers: 0,
-        };
+        signals.launcher.attach();
+        let (children, due, deadlines) = Default::default();
+        let mut launcher = Launcher { signals, children, due, deadlines, max_workers: 0 };
         launcher.configure();
         loop {
             let next = launcher.round().min(launcher.evict());
-            process::wait(Duration::from_micros(next.saturating_sub(now()).max(0).unsigned_abs()), None);
+            process::wait(next.saturating_sub(now()), None);
             if background::reload_config() {
                 launcher.configure();
             }
@@ -52,7 +46,7 @@ extern "C-unwind" fn audit_launcher(_: Datum) {
 }
 
 impl Launcher {
-    /// Any database may have a change of the config file to record.
+    /// Reads the settings, and asks for a worker in every database, since each may have a config change to record.
     fn configure(&mut self) {
         settings::log_problems();
         self.max_workers = settings::higher().number("max_workers") as usize;
@@ -73,11 +67,9 @@ impl Launcher {
     /// Takes back the slots whose workers have gone, also those that an earlier launcher started.
     fn reap(&mut self) {
         self.children.retain(|_, child| !child.has_ended());
-        let signals = self.signals;
-        for (_, slot) in
-            signals.slots.iter().enumerate().filter(|(at, _)| !self.children.contains_key(at)).collect::<Vec<_>>()
-        {
-            let has_gone = matches!(slot.pid.compare_exchange(STARTING, 0, SeqCst, SeqCst), Ok(_) | Err(0));
+        for (at, slot) in self.signals.slots.iter().enumerate() {
+            let has_gone = !self.children.contains_key(&at)
+                && matches!(slot.pid.compare_exchange(STARTING, 0, SeqCst, SeqCst), Ok(_) | Err(0));
             if has_gone && let database @ 1.. = slot.database.swap(0, SeqCst) {
                 match slot.due.load(SeqCst) {
                     0 => self.request(database, now() + RETRY_MICROS),
@@ -89,16 +81,13 @@ impl Launcher {
         }
     }
 
-    /// Ends workers that are too deep in a seal, or in a wait for a lock, to hear that they are in a command's way.
+    /// Ends workers that are too deep in a seal, or in a wait for a lock, to notice that they are being evicted.
     /// Returns when to look again.
     fn evict(&mut self) -> i64 {
         let (signals, now) = (self.signals, now());
-        let in_the_way = self
-            .children
-            .keys()
-            .filter(|&&at| signals.eviction_of(signals.slots[at].database.load(SeqCst)) == Some(false));
-        self.deadlines =
-            in_the_way.map(|&at| (at, self.deadlines.get(&at).copied().unwrap_or(now + GRACE_MICROS))).collect();
+        let is_evicted = |at: &&usize| signals.eviction_of(signals.slots[**at].database.load(SeqCst)) == Some(false);
+        let deadline = |&at: &usize| (at, self.deadlines.get(&at).copied().unwrap_or(now + GRACE_MICROS));
+        self.deadlines = self.children.keys().filter(is_evicted).map(deadline).collect();
         self.deadlines.iter().filter(|&(_, &time)| time <= now).for_each(|(at, _)| self.children[at].terminate());
         self.deadlines.values().copied().filter(|&time| time > now).min().unwrap_or(NEVER)
     }
@@ -115,12 +104,12 @@ impl Launcher {
         slot.database.store(database, SeqCst);
         let child = Child::start("audit worker", "audit_worker", index);
         let was_starved = self.signals.starved.swap(child.is_none(), SeqCst);
-        if child.is_none() && !was_starved {
-            error!(ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "audit could not start a worker")
-                .hint("Raise max_worker_processes.")
-                .warn();
-        }
         let Some(child) = child else {
+            if !was_starved {
+                error!(ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "audit could not start a worker")
+                    .hint("Raise max_worker_processes.")
+                    .warn();
+            }
             slot.pid.store(0, SeqCst);
             slot.database.store(0, SeqCst);
             return false;
@@ -154,12 +143,8 @@ impl Launcher {
             let has_room =
                 eviction == Some(true) || signals.slots.iter().filter(|slot| is_used(slot)).count() < self.max_workers;
             // The slot that has been free longest, so that a flush has time to see what the last worker finished.
-            let free = signals
-                .slots
-                .iter()
-                .enumerate()
-                .filter(|(_, slot)| !is_used(slot))
-                .min_by_key(|(_, slot)| slot.done.load(SeqCst));
+            let free = signals.slots.iter().enumerate().filter(|(_, slot)| !is_used(slot));
+            let free = free.min_by_key(|(_, slot)| slot.done.load(SeqCst));
             if signals.slot_of(Oid::from(database)).is_some() {
                 self.due.remove(&database);
                 signals.wake(Oid::from(database));
@@ -178,7 +163,7 @@ impl Launcher {
             }
         }
         if !signals.crowded.swap(crowded, SeqCst) && crowded {
-            signals.slots.iter().filter(|slot| slot.database.load(SeqCst) != 0).for_each(|slot| slot.bell.ring());
+            signals.slots.iter().filter(|slot| slot.database.load(SeqCst) != 0).for_each(|slot| slot.latch.set());
         }
         self.due.values().copied().filter(|&due| due > now).fold(next, i64::min)
     }

@@ -1,12 +1,10 @@
 //! A worker's life: it comes, serves its database in rounds, and leaves.
 //!
 //! A round that fails drops all that the worker remembers. The next one begins again from the tables, as after a crash,
-//! so there is one way to recover from that, an error and a termination.
+//! so a crash, an error and a termination all recover in the same way.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
-use audit_store::lifecycle::{Presence, State};
 use audit_store::now;
 use audit_worker::cursor::{Cursor, SEALER};
 use audit_worker::dirty_pages::{DirtyPages, Handover};
@@ -17,8 +15,7 @@ use super::service::{Outlook, Service};
 use crate::lifecycle;
 use crate::pg::{self, Datum, Lock, Oid, background, database, process, transaction};
 use crate::shmem::{NEVER, STARTING, Signals, Slot, signals};
-use crate::store::cursor::Cursors;
-use crate::store::{self, Tables};
+use crate::store::{self, Cursors, Presence, State, Tables};
 
 const RETRY_MICROS: i64 = 1_000_000;
 /// How often a restore, or a lock that is in the way, is looked at again.
@@ -45,7 +42,7 @@ extern "C-unwind" fn audit_worker(index: Datum) {
             return;
         }
         background::on_exit(leave_slot);
-        slot.bell.listen();
+        slot.latch.attach();
         let database = Oid::from(slot.database.load(SeqCst));
         background::connect(Some(database));
         let is_template = transaction::run(database::all).iter().any(|it| it.oid == database && it.is_template);
@@ -59,7 +56,7 @@ extern "C-unwind" fn audit_worker(index: Datum) {
 fn leave_slot() {
     let Some(signals) = signals() else { return };
     signals.slots.iter().for_each(|slot| _ = slot.pid.compare_exchange(process::pid(), 0, SeqCst, SeqCst));
-    signals.launcher.ring();
+    signals.launcher.set();
 }
 
 impl Worker {
@@ -76,26 +73,23 @@ impl Worker {
                 self.service.filter(|_| !is_evicted).into_iter().for_each(Service::hand_over);
                 return outlook.due;
             }
-            let timeout = outlook.wake_at.saturating_sub(now()).max(0);
-            process::wait(Duration::from_micros(timeout.unsigned_abs()), self.service.as_ref().map(Service::socket));
+            process::wait(outlook.wake_at.saturating_sub(now()), self.service.as_ref().map(|it| it.delivery.socket()));
         }
     }
 
     fn round(&mut self, reloaded: bool, is_evicted: bool, must_yield: bool) -> Outlook {
         if is_evicted {
-            self.service.iter_mut().for_each(Service::wind_up);
+            self.service.iter_mut().for_each(Service::store_delivered);
             return Outlook::at(now());
         }
         if self.service.is_none() {
             self.slot.woken.store(false, SeqCst);
             let (ticket, handover) = (self.signals.tickets.load(SeqCst), self.handover.take());
-            match self.find_trail() {
-                Ok(tables) => {
-                    self.service = Service::begin(self.signals, self.slot, self.dirty_pages, handover, tables)
-                }
-                Err(NEVER) => return self.stand_down(ticket),
+            self.service = match self.find_trail() {
+                Ok(tables) => Service::begin(self.signals, self.slot, self.dirty_pages, handover, tables),
+                Err(NEVER) => return self.finish_without_trail(ticket),
                 Err(due) => return Outlook::at(due),
-            }
+            };
         }
         let outlook = self.service.as_mut().and_then(|service| service.round(reloaded, must_yield));
         self.last_error = None;
@@ -123,18 +117,18 @@ impl Worker {
                     if transaction::run(|| tables.presence()) != Presence::Absent {
                         return Ok(tables);
                     } else if let Some(outcome) = outcome {
-                        duties::note(&mut self.last_error, outcome.err());
+                        duties::log_if_new(&mut self.last_error, outcome.err());
                         return Err(if self.last_error.is_some() { now() + RETRY_MICROS } else { NEVER });
                     }
                 }
             }
-            // The session that changes any of these states wakes a worker.
+            // The connection that changes any of these states wakes a worker.
             State::Empty | State::Awaited | State::AwaitingTriggers(_) => Err(NEVER),
         }
     }
 
-    /// There is no trail to serve, so there is nothing to wait for.
-    fn stand_down(&self, ticket: u64) -> Outlook {
+    /// With no trail in the database, drops its notices and lets any `audit_flush` return.
+    fn finish_without_trail(&self, ticket: u64) -> Outlook {
         let database = process::database().to_u32();
         self.signals.notices.waiting(|oid| oid == database).into_iter().for_each(|cell| cell.free());
         self.slot.finish(ticket);
@@ -144,7 +138,7 @@ impl Worker {
     fn fail(&mut self, error: String) -> Outlook {
         self.service = None;
         let error = format!("could not seal: {error}");
-        duties::note(&mut self.last_error, Some(error.clone()));
+        duties::log_if_new(&mut self.last_error, Some(error.clone()));
         // What broke may keep this from being stored too. The log has it.
         _ = pg::recover(|| {
             transaction::run(|| {
@@ -157,7 +151,7 @@ impl Worker {
                 Some(())
             })
         });
-        process::wait(Duration::from_micros(POLL_MICROS.unsigned_abs()), None);
+        process::wait(POLL_MICROS, None);
         Outlook::at(now() + RETRY_MICROS)
     }
 }

@@ -29,7 +29,7 @@ pub fn call(sql: &str, arguments: &[&str]) -> Result<Option<String>, String> {
 }
 
 impl Patrol {
-    /// A round that is under way may have passed what has changed since.
+    /// Asks for another round after the one in progress, which may have visited a table before it changed.
     pub fn go_round_again(&mut self) {
         self.must_repeat = !self.tables.is_empty();
     }

@@ -10,7 +10,7 @@ use crate::out::{Out, Server, StandIn};
 /// The items of a value no longer than this are not counted.
 const UNCOUNTED_BYTES: usize = 1024;
 
-/// More than this is not kept from one line to the next.
+/// A buffer larger than this is freed, and not reused for the next line.
 const MAX_SPARE_BYTES: usize = 1 << 20;
 
 /// The most items that an entry's JSON may have, well below what `jsonb` can be built from.
@@ -51,7 +51,7 @@ impl<S: Server> Line<S> {
         &mut self.text
     }
 
-    /// Adds a value that may be withheld. That is decided as they come, so a row's values are never all in memory.
+    /// Adds a value that may be withheld. That is decided value by value, so a row's values are never all in memory.
     #[inline]
     pub fn value(&mut self, write: impl FnOnce(&mut Out<S>)) {
         let start = self.text.len();

@@ -1,8 +1,8 @@
 //! Where an entry belongs within its transaction, so that a key's entries follow the order of its row versions.
 //!
 //! The id of the command that wrote the row is nearly that order, and the order in which triggers fire is not: a
-//! user's AFTER trigger can update a row before we hear of its insert. The exception is a command that takes a key
-//! which a later one, run by its BEFORE trigger, has freed. That row, and the command's rows after it, are ranked
+//! user's AFTER trigger can update a row before our trigger fires for its insert. The exception is a command that takes
+//! a key which a later one, run by its BEFORE trigger, has freed. That row, and the command's rows after it, are ranked
 //! just behind the command that freed the key. So is a row that goes into a partition which such a trigger truncated.
 
 use std::collections::BTreeMap;
@@ -35,7 +35,7 @@ impl Position {
 /// What one transaction has done that bears on the order of its entries.
 pub struct Order {
     /// The latest command that is known to have freed a key.
-    last_release: Option<Command>,
+    last_freed_by: Option<Command>,
     /// For each command that was held back, the command that it now follows.
     delays: BTreeMap<Command, Command>,
     /// For each table that this transaction has truncated, when it last did.
@@ -43,7 +43,7 @@ pub struct Order {
 }
 
 impl Order {
-    pub const NEW: Self = Self { last_release: None, delays: BTreeMap::new(), truncated: BTreeMap::new() };
+    pub const NEW: Self = Self { last_freed_by: None, delays: BTreeMap::new(), truncated: BTreeMap::new() };
 
     /// The position of a row that `command` wrote.
     #[inline]
@@ -52,19 +52,19 @@ impl Order {
     }
 
     #[inline]
-    pub fn key_released(&mut self, command: Command) {
-        self.last_release = self.last_release.max(Some(command));
+    pub fn key_freed(&mut self, command: Command) {
+        self.last_freed_by = self.last_freed_by.max(Some(command));
     }
 
     pub fn truncated(&mut self, tables: impl Iterator<Item = u32>, command: Command) {
-        self.key_released(command);
+        self.key_freed(command);
         self.truncated.extend(tables.map(|table| (table, command)));
     }
 
-    /// Whether a later command has freed some key. Only then is [`Self::key_taken`] needed.
+    /// Whether a command after `command` has freed some key. Only then is [`Self::key_taken`] needed.
     #[inline]
     pub fn is_overtaken(&self, command: Command) -> bool {
-        self.last_release > Some(command)
+        self.last_freed_by > Some(command)
     }
 
     /// Notes that `command` put a row in a table. The server truncates no table that has row triggers still to fire, so
@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn a_row_follows_the_later_command_that_freed_its_key() {
         let mut order = Order::NEW;
-        order.key_released(5);
+        order.key_freed(5);
         assert!(order.is_overtaken(3) && !order.is_overtaken(5));
         // Command 8 ended this row itself, so it freed nothing for it.
         order.key_taken(3, Some(8), vec![1, 5, 8]);

@@ -105,7 +105,7 @@ impl<'a, S: Server> Out<'a, S> {
         self.text.push(b'"');
     }
 
-    /// Stands for a part that cannot be written, given as it is stored. The whole value then counts as too large.
+    /// For a part that cannot be written as JSON. Its stored bytes are hashed instead, and the whole value is withheld.
     #[cold]
     pub fn withhold(&mut self, stored: &[u8]) {
         self.json(stored);

@@ -93,7 +93,7 @@ impl Era {
         places.collect::<Option<Vec<_>>>().is_some_and(|places| places.is_sorted())
     }
 
-    /// Notes what a rule, as an entry holds it, tracks and misses.
+    /// Sets which columns the era tracks and which changes it misses, from the rule that was in force.
     fn apply(&mut self, rule: Option<&Options>) {
         let is_real = |name: &str| rule.is_none_or(|rule| rule.tracks(name) && rule.lists("mask", name) != Some(true));
         let real = self.names.iter().flatten().filter(|(then, _)| is_real(then)).map(|(_, now)| now);
@@ -148,20 +148,16 @@ impl Era {
 }
 
 impl Entry {
-    /// The states that it gives our triggers, or in which it finds them and leaves them.
+    /// The states that a `ddl` entry gives our triggers, or that a `tamper` entry found them in and did not repair.
     fn trigger_states(&self) -> Vec<&str> {
         let ExtraData { changes, triggers, repaired, .. } = &self.extra_data;
-        let list = if self.role == "ddl" {
-            changes
-        } else if *repaired == Some(false) {
-            triggers
-        } else {
-            &[][..]
+        let list = match (&*self.role, repaired) {
+            ("ddl", _) => changes,
+            (_, Some(false)) => triggers,
+            _ => return Vec::new(),
         };
-        list.iter()
-            .filter(|it| matches!(&*it.trigger, "audit_capture" | "audit_truncate"))
-            .map(|it| &*it.state)
-            .collect()
+        let is_ours = |it: &&Change| matches!(&*it.trigger, "audit_capture" | "audit_truncate");
+        list.iter().filter(is_ours).map(|it| &*it.state).collect()
     }
 
     /// Why the table cannot be rebuilt across this entry.
@@ -199,13 +195,8 @@ pub fn of(table: Table) -> Vec<Era> {
             "truncate" if data.partition.is_none() => Some("truncate"),
             _ => None,
         };
-        eras.push(Era {
-            after: entry.place,
-            tampered: role == "tamper",
-            baseline,
-            barrier: entry.barrier(),
-            ..era.clone()
-        });
+        let (tampered, barrier) = (role == "tamper", entry.barrier());
+        eras.push(Era { after: entry.place, tampered, baseline, barrier, ..era.clone() });
         if states.iter().any(|&state| state != "always") {
             for later in &mut eras[sound..] {
                 (later.blind, later.unseen) = (Some(format!("its triggers were off (entry {})", entry.place)), true);

@@ -9,7 +9,7 @@ pub const ACTIONS: [&str; 10] =
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// With its default. That of the other kinds is NULL.
+    /// A boolean, with its default. The other kinds default to NULL.
     Switch(bool),
     /// Columns of the table. The list follows their renames and drops.
     Columns,
@@ -21,7 +21,7 @@ pub enum Kind {
 /// What a mandatory table does with an option.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mandatory {
-    /// Any other value than the default would record less.
+    /// It goes back to its default, since any other value would record less.
     Resets,
     Keeps,
 }
@@ -119,7 +119,7 @@ impl Options {
         self.names(option).map(|names| names.contains(&name))
     }
 
-    /// Whether entries have this column, if only masked.
+    /// Whether entries have this column. A masked one counts.
     pub fn tracks(&self, column: &str) -> bool {
         self.lists("fields", column) != Some(false) && self.lists("exclude", column) != Some(true)
     }

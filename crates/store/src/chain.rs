@@ -10,7 +10,7 @@ pub struct Head {
     pub seq: i64,
     pub tx_ts: i64,
     pub checkpoint_at: i64,
-    /// The value of `backend_db` there.
+    /// The value of `backend_db` at `seq`.
     pub kept: bool,
     pub chain: String,
     pub hash: Hash,
@@ -30,7 +30,7 @@ pub trait Sink {
 /// Salts are drawn this many at a time.
 const SALTS: usize = 256;
 
-/// The longest run. The SQL that searches the log relies on it.
+/// The most entries in a run: adjacent entries of one table, method and user. The SQL that searches relies on it.
 const MAX_RUN: i64 = 1000;
 
 /// The last run, while the next block may continue it. Small transactions then share their rows in the indexes, as
@@ -40,8 +40,8 @@ struct OpenRun {
     subject: Vec<u8>,
     /// Zero if no run is open.
     length: i64,
-    /// Whether its last row was made as the end of a run. That is a guess, since changing a row is dear: a run that
-    /// one block has continued is taken to go on.
+    /// Whether its last row was written as the end of a run. That is a guess, made because correcting a row is slow: a
+    /// run that has already spanned two blocks is expected to go on.
     is_ended: bool,
 }
 

@@ -10,7 +10,7 @@ pub trait Encoding {
     fn json(json: &[u8]) -> Cow<'_, str>;
 }
 
-/// It wraps, so that a damaged value still differs from all others.
+/// The addition wraps, so that a damaged timestamp still gives a line, and a hash, of its own.
 const fn unix_micros(timestamp: i64) -> i64 {
     timestamp.wrapping_add(time::SERVER_EPOCH)
 }
@@ -104,7 +104,7 @@ pub struct Seal<'a> {
     pub ts: i64,
     pub chain: &'a str,
     pub prev: Hash,
-    /// The digests, once the salt is erased.
+    /// The salt, or for an erased entry the digests that take its place.
     pub salt: Result<Salt, Digests>,
 }
 
@@ -137,7 +137,7 @@ impl<'a> Origin<'a> {
         self.is_event(event::PURGE) || self.is_event(event::ERASE) || self.keeping(change).is_some()
     }
 
-    /// What an entry says of `backend_db`, if it is one that marks where that took effect.
+    /// The new value of `backend_db`, if this is the `config` entry that marks where a change of it took effect.
     pub fn keeping(&self, change: &Change) -> Option<bool> {
         let extra_data = change.extra_data.filter(|_| self.is_event(event::CONFIG))?;
         serde_json::from_slice::<event::Keeping>(extra_data).ok().map(|marker| marker.kept_in_database)

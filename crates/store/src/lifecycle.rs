@@ -3,7 +3,7 @@
 //! ```text
 //! Empty ─────────────────── first rule or setting ───────────────────────→ Home
 //!   │ audit.restoring                                                       ↑ the worker resumes it
-//!   ├→ Awaited ─┐           its sessions end         the triggers are made  │
+//!   ├→ Awaited ─┐           its connections end      the triggers are made  │
 //!   └───────────┴→ Loading ─────────────→ AwaitingTriggers ──────────────→ Copy ← a clone or pg_upgrade
 //!      a superuser writes the trail's tables          or audit_flush gives up
 //! ```
@@ -29,7 +29,7 @@ pub trait Facts {
     fn has_restoring_session(&self) -> bool;
     /// In a copy: a table that lacks the triggers which it had, unless `audit_flush` has given up on them.
     fn table_without_triggers(&self) -> Option<String>;
-    /// Whether a connection with `audit.restoring` has left word that a restore will come.
+    /// Whether a connection with `audit.restoring` has noted in `audit.awaited` that a restore will come.
     fn is_awaited(&self) -> bool;
 }
 
@@ -39,7 +39,7 @@ pub enum State {
     /// Like `Empty`, but mandatory tables do not begin the trail.
     Awaited,
     Loading,
-    /// The restore's sessions have ended, and this table lacks its triggers.
+    /// The restore's connections have ended, and this table lacks its triggers.
     AwaitingTriggers(String),
     Copy,
     Home,
@@ -56,7 +56,7 @@ impl State {
             Presence::Absent if facts.is_awaited() => Self::Awaited,
             Presence::Absent => Self::Empty,
         };
-        // A session may have begun, and made the last trigger, since the first look.
+        // A connection may have joined the restore, and made the last trigger, since the first check.
         if facts.has_restoring_session() { Self::Loading } else { state }
     }
 

@@ -7,33 +7,31 @@ use audit_entry::{GENESIS, Hash, IDLE_SALT, event, time};
 
 use crate::chain::Head;
 use crate::entry::{Columns, Encoding, Stored};
+use serde_json::from_str;
 
-/// What the trail says that it lacks.
-struct Accounts {
+/// What the trail's own entries say was purged, pruned or erased.
+#[derive(Default)]
+struct Removals {
     purged_through: i64,
     /// From each of these `seq` on, whether `backend_db` was on.
     keeping: BTreeMap<i64, bool>,
     erased: BTreeSet<i64>,
 }
 
-impl Accounts {
+impl Removals {
     fn read(events: &str) -> Self {
-        let mut accounts = Self { purged_through: 0, keeping: BTreeMap::new(), erased: BTreeSet::new() };
-        for (seq, action, data) in serde_json::from_str::<Vec<(i64, String, String)>>(events).unwrap_or_default() {
-            if let (event::PURGE, Ok(event::Purge { through_seq, kept_in_database })) =
-                (&*action, serde_json::from_str(&data))
-            {
-                accounts.purged_through = accounts.purged_through.max(through_seq.min(seq.saturating_sub(1)));
-                accounts.keeping.insert(through_seq, kept_in_database);
-            } else if let (event::ERASE, Ok(event::Erase { seqs })) = (&*action, serde_json::from_str(&data)) {
-                accounts.erased.extend(seqs.into_iter().filter(|&erased| erased < seq));
-            } else if let (event::CONFIG, Ok(event::Keeping { kept_in_database })) =
-                (&*action, serde_json::from_str(&data))
-            {
-                accounts.keeping.insert(seq, kept_in_database);
+        let mut removals = Self::default();
+        for (seq, action, data) in from_str::<Vec<(i64, String, String)>>(events).unwrap_or_default() {
+            if let (event::PURGE, Ok(event::Purge { through_seq, kept_in_database })) = (&*action, from_str(&data)) {
+                removals.purged_through = removals.purged_through.max(through_seq.min(seq.saturating_sub(1)));
+                removals.keeping.insert(through_seq, kept_in_database);
+            } else if let (event::ERASE, Ok(event::Erase { seqs })) = (&*action, from_str(&data)) {
+                removals.erased.extend(seqs.into_iter().filter(|&erased| erased < seq));
+            } else if let (event::CONFIG, Ok(event::Keeping { kept_in_database })) = (&*action, from_str(&data)) {
+                removals.keeping.insert(seq, kept_in_database);
             }
         }
-        accounts
+        removals
     }
 
     fn was_kept(&self, seq: i64) -> bool {
@@ -45,13 +43,13 @@ impl Accounts {
 pub type Damage = (i64, &'static str);
 
 pub struct Check {
-    accounts: Accounts,
+    removals: Removals,
     head: Head,
     /// The `seq` that should come next.
     next: i64,
     /// How many have been found sound.
     pub entries: i64,
-    /// The run that is open: the first `seq` that was seen of it, and what it is of.
+    /// The run that is open: the first `seq` that was seen of it, and what its entries have in common.
     run: Option<(i64, Vec<u8>)>,
     scratch: Vec<u8>,
 }
@@ -59,9 +57,9 @@ pub struct Check {
 impl Check {
     /// `events` is a JSON array with `[seq, action, extra_data as text]` for each purge, erase and config entry.
     pub fn new(head: Head, events: &str, from_seq: i64) -> Self {
-        let accounts = Accounts::read(events);
-        let next = from_seq.max(accounts.purged_through + 1);
-        Self { accounts, head, next, entries: 0, run: None, scratch: Vec::new() }
+        let removals = Removals::read(events);
+        let next = from_seq.max(removals.purged_through + 1);
+        Self { removals, head, next, entries: 0, run: None, scratch: Vec::new() }
     }
 
     /// Checks that no entry is missing between the last one and `to_seq`.
@@ -69,9 +67,9 @@ impl Check {
         self.skip_to(to_seq.min(self.head.seq).saturating_add(1))
     }
 
-    /// Entries from `next` up to `seq` are absent.
+    /// Checks that the absent entries from `next` up to `seq` were pruned, which needs `backend_db` to have been off.
     fn skip_to(&mut self, seq: i64) -> Result<(), Damage> {
-        if seq > self.next && self.accounts.was_kept(self.next) {
+        if seq > self.next && self.removals.was_kept(self.next) {
             return Err((self.next, "removed: the entry is missing, and no purge entry accounts for it"));
         }
         Ok(())
@@ -79,7 +77,7 @@ impl Check {
 
     pub fn entry<E: Encoding>(&mut self, stored: &Stored) -> Result<(), Damage> {
         let Columns { seq, prev, salt, digests, change, .. } = stored.columns;
-        if seq <= self.accounts.purged_through || seq > self.head.seq {
+        if seq <= self.removals.purged_through || seq > self.head.seq {
             self.skip_to(seq.min(self.head.seq.saturating_add(1)))?;
             return Err((seq, "inserted: the entry is outside the chain's range"));
         }
@@ -94,7 +92,7 @@ impl Check {
         }
         let has_body = stored.origin.has_body(&change);
         match salt {
-            None if !self.accounts.erased.contains(&seq) => return fail("erased: no erase entry accounts for it"),
+            None if !self.removals.erased.contains(&seq) => return fail("erased: no erase entry accounts for it"),
             None if has_body => return fail("edited: the entry is erased, yet has values"),
             Some(_) if digests != [None; 2] => return fail("edited: the entry is whole, yet has stored digests"),
             Some(salt) if !has_body && salt != IDLE_SALT => return fail("edited: the entry's salt is not zero"),
@@ -130,8 +128,8 @@ impl Check {
         run_is_right
             && is_same_subject
             && (record, old_record) == (origin.record::<E>(change.res_id), origin.record::<E>(change.old_res_id))
-            && transient.is_some() != (self.accounts.was_kept(seq) || origin.is_always_kept(&change))
-            // Release 0.1.0 could store a refusal with a login that is its role's name, which reads as NULL does.
+            && transient.is_some() != (self.removals.was_kept(seq) || origin.is_always_kept(&change))
+            // Release 0.1.0 could store a refusal whose `user_login` equals `db_user`, which means the same as NULL.
             && (author.user_login.is_none()
                 || author.user_login != author.db_user
                 || origin.model == event::MODEL.as_bytes())

@@ -1,5 +1,5 @@
 //! Which pages of a database's `audit.pending` may hold unsealed entries. This outlasts a worker, so that databases
-//! which take turns do not read the whole table in each.
+//! which take turns for a worker do not read the whole table in each turn.
 //!
 //! Once a worker has read the whole table, every unsealed block of a committed transaction is on a page that is marked
 //! in [`DirtyPages`], or is in the worker's [`Revisits`]. That holds because:
@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicI64, AtomicU16, AtomicU32, AtomicU64};
 /// More than there are worker slots.
 const MAPS: usize = 64;
 const MARK_WORDS: usize = 256;
-/// A mark stands for every page whose number leaves the same remainder when divided by this.
+/// Pages share marks modulo this number: mark 5 stands for pages 5, 5 + `MARKS`, and so on.
 const MARKS: u32 = MARK_WORDS as u32 * u64::BITS;
 const SPANS: usize = 8;
 const MIN_SPAN_PAGES: usize = 8;
@@ -58,9 +58,9 @@ impl Revisits {
 /// What one worker leaves for the next: its revisits, and the page and line of the row of `audit.head`.
 pub type Handover = (Revisits, (u32, u16));
 
-/// In shared memory.
+/// The dirty pages of all databases, in shared memory.
 pub struct Maps {
-    /// Whose each is, or zero. They lie together because every writer searches them.
+    /// The database that owns each map, or zero. The OIDs lie together because every writer searches them.
     databases: [AtomicU32; MAPS],
     maps: [DirtyPages; MAPS],
 }
@@ -103,10 +103,9 @@ impl DirtyPages {
 
     pub fn take_marks(&self) -> Vec<u32> {
         let words = (0..).step_by(u64::BITS as usize).zip(&self.marks).filter(|(_, word)| word.load(SeqCst) != 0);
-        let taken = words.map(|(first, word)| (first, word.swap(0, SeqCst)));
-        taken
-            .flat_map(|(first, bits)| (first..first + u64::BITS).filter(move |at| bits >> (at - first) & 1 == 1))
-            .collect()
+        let pages =
+            |(first, bits): (u32, u64)| (first..first + u64::BITS).filter(move |at| bits >> (at - first) & 1 == 1);
+        words.map(|(first, word)| (first, word.swap(0, SeqCst))).flat_map(pages).collect()
     }
 
     pub fn forget_handover(&self) {

@@ -13,7 +13,7 @@ use crate::cursor::Cursor;
 const MAX_IN_FLIGHT: usize = 2;
 const WARN_INTERVAL: Duration = Duration::from_secs(60);
 
-/// How long a destination that was given up is still tried, if it has ever worked.
+/// How long a destination that was switched off or replaced is still tried, if it has ever worked.
 const DRAIN_MICROS: i64 = 24 * 3_600_000_000;
 
 /// What the couriers have reported.
@@ -33,29 +33,25 @@ pub struct Lane {
     /// When the courier tries again, if its last attempt failed.
     pub retry_at: Option<i64>,
     config: Option<Result<Config, String>>,
+    /// When the lane last warned of an entry that went without its values.
+    withheld_at: Option<Instant>,
+    sending: Sending,
+}
+
+/// What lasts only as long as one courier.
+#[derive(Default)]
+struct Sending {
     courier: Option<Courier>,
     /// The last `seq` of each batch that the courier has.
     in_flight: VecDeque<i64>,
     /// Whether the courier has reported anything.
     has_answered: bool,
     warned_at: Option<Instant>,
-    /// When it last warned of an entry that went without its values.
-    withheld_at: Option<Instant>,
 }
 
 impl Lane {
     pub fn new(backend: &'static Backend, cursor: Cursor) -> Self {
-        Self {
-            backend,
-            cursor,
-            retry_at: None,
-            config: None,
-            courier: None,
-            in_flight: VecDeque::new(),
-            has_answered: false,
-            warned_at: None,
-            withheld_at: None,
-        }
+        Self { backend, cursor, retry_at: None, config: None, withheld_at: None, sending: Sending::default() }
     }
 
     pub const fn is_configured(&self) -> bool {
@@ -66,7 +62,7 @@ impl Lane {
         matches!(self.config, Some(Ok(_)))
     }
 
-    /// Whether it is on, as opposed to sending what it still owes, or idle.
+    /// Whether its backend is on. A lane that is off may still be sending the entries that it owes.
     pub const fn is_enabled(&self) -> bool {
         self.cursor.until_seq.is_none()
     }
@@ -77,11 +73,11 @@ impl Lane {
     }
 
     pub fn is_sending(&self) -> bool {
-        !self.in_flight.is_empty() && self.retry_at.is_none()
+        !self.sending.in_flight.is_empty() && self.retry_at.is_none()
     }
 
     pub fn awaits_first_answer(&self) -> bool {
-        self.is_sending() && !self.has_answered
+        self.is_sending() && !self.sending.has_answered
     }
 
     pub fn configure(&mut self, config: Result<Config, String>) {
@@ -89,7 +85,7 @@ impl Lane {
             return self.retry_now();
         }
         self.restart();
-        // `audit.status` reads a fault of the settings from the settings.
+        // `audit.status` works out for itself that the settings are invalid, so the cursor needs no error.
         if config.is_err() {
             self.cursor.last_error = None;
         }
@@ -98,17 +94,16 @@ impl Lane {
 
     /// Drops the courier. The next one begins at the cursor.
     pub fn restart(&mut self) {
-        (self.courier, self.retry_at, self.warned_at, self.has_answered) = (None, None, None, false);
-        self.in_flight.clear();
+        (self.sending, self.retry_at) = (Sending::default(), None);
     }
 
     pub fn retry_now(&mut self) {
-        if let Some(courier) = self.courier.as_ref().filter(|_| self.retry_at.is_some()) {
+        if let Some(courier) = self.sending.courier.as_ref().filter(|_| self.retry_at.is_some()) {
             courier.retry_now();
         }
     }
 
-    /// Hands its work in progress to a new lane, which finishes what the present destination is owed.
+    /// Starts afresh for a new destination. Returns a lane that sends the old one its entries up to `last_seq`.
     pub fn retire(&mut self, last_seq: i64) -> Self {
         let cursor =
             Cursor { last_success: None, last_error: None, bookmark: None, again: false, ..self.cursor.clone() };
@@ -124,7 +119,7 @@ impl Lane {
         }
     }
 
-    /// Lets go of a destination that is switched off or given up, once it has had all, or there is no hope of that.
+    /// Stops sending to a destination that is switched off or replaced, once it has all it is owed, or cannot get it.
     pub fn settle(&mut self) {
         let is_late = self.cursor.stopped_at.is_none_or(|since| now() - since > DRAIN_MICROS);
         let is_hopeless = matches!(self.config, Some(Err(_)))
@@ -138,14 +133,14 @@ impl Lane {
 
     /// Takes in the courier's reports.
     pub fn collect(&mut self, news: &mut News) {
-        while let Some(report) = self.courier.as_ref().and_then(Courier::poll) {
-            self.has_answered = true;
+        while let Some(report) = self.sending.courier.as_ref().and_then(Courier::poll) {
+            self.sending.has_answered = true;
             match report {
                 Report::Delivered { through_seq, withheld, bookmark } => {
                     let cursor = &mut self.cursor;
                     (cursor.delivered_seq, cursor.last_success, cursor.last_error) = (through_seq, Some(now()), None);
                     (cursor.bookmark, cursor.again) = (bookmark, false);
-                    self.in_flight.retain(|&last| last > through_seq);
+                    self.sending.in_flight.retain(|&last| last > through_seq);
                     if let (Assurance::Acknowledged, Some(&first)) = (self.backend.assurance, withheld.first()) {
                         news.first_withheld.extend(is_due(&mut self.withheld_at).then(|| (self.backend.name(), first)));
                         news.withheld.extend(withheld);
@@ -155,9 +150,10 @@ impl Lane {
                 Report::Failed { error, retry_in } => {
                     // Where databases take turns, the last worker has warned of it a moment ago.
                     if self.cursor.last_error.as_ref() == Some(&error) {
-                        self.warned_at.get_or_insert_with(Instant::now);
+                        self.sending.warned_at.get_or_insert_with(Instant::now);
                     }
-                    news.failures.extend(is_due(&mut self.warned_at).then(|| (self.backend.name(), error.clone())));
+                    news.failures
+                        .extend(is_due(&mut self.sending.warned_at).then(|| (self.backend.name(), error.clone())));
                     (self.cursor.last_error, self.retry_at) = (Some(error), Some(now() + retry_in.as_micros() as i64));
                 }
             }
@@ -166,9 +162,9 @@ impl Lane {
 
     /// The entries that it should be given next, of those up to `seq`.
     pub fn wants(&self, seq: i64) -> Option<(i64, i64)> {
-        let sent = self.in_flight.back().copied().unwrap_or(self.cursor.delivered_seq);
+        let sent = self.sending.in_flight.back().copied().unwrap_or(self.cursor.delivered_seq);
         let last = self.cursor.until_seq.map_or(seq, |until| until.min(seq));
-        (self.can_run() && self.in_flight.len() < MAX_IN_FLIGHT && sent < last).then_some((sent + 1, last))
+        (self.can_run() && self.sending.in_flight.len() < MAX_IN_FLIGHT && sent < last).then_some((sent + 1, last))
     }
 
     /// Gives the courier entries up to `seq`, which must be durable. `read` gives a batch from the start of a range.
@@ -181,15 +177,17 @@ impl Lane {
         while let (Some(range), Some(Ok(config))) = (self.wants(seq), &self.config) {
             let batch = read(range);
             let Some(last) = batch.last_seq() else {
-                // They were purged or pruned before this backend was on.
-                self.cursor.delivered_seq = if self.in_flight.is_empty() { range.1 } else { self.cursor.delivered_seq };
+                // The entries in this range were purged or pruned before this backend was on.
+                if self.sending.in_flight.is_empty() {
+                    self.cursor.delivered_seq = range.1;
+                }
                 break;
             };
             let stored = self.cursor.bookmark.clone().map_or(Start::New, Start::Bookmark);
             let from = if self.cursor.again { Start::Again } else { stored };
-            let courier = self.courier.take().map_or_else(|| start(config, from), Ok)?;
-            self.courier.insert(courier).send(batch);
-            self.in_flight.push_back(last);
+            let courier = self.sending.courier.take().map_or_else(|| start(config, from), Ok)?;
+            self.sending.courier.insert(courier).send(batch);
+            self.sending.in_flight.push_back(last);
         }
         Ok(())
     }

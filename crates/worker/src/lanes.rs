@@ -33,7 +33,7 @@ impl Lanes {
         skipped
     }
 
-    /// While [`Self::follow`] has to wait, starts those of a new worker's lanes that it would neither move nor stop.
+    /// While [`Self::follow`] has to wait, starts a new worker's lanes, except those that it would redirect or stop.
     pub fn resume(&mut self, settings: &Settings, chain: &str) {
         for lane in self.0.iter_mut().filter(|lane| !lane.is_configured()) {
             let stays = lane.backend.is_on(settings) && lane.cursor.is_at(lane.backend, settings, chain);
@@ -49,7 +49,8 @@ impl Lanes {
     }
 
     /// Brings the lanes in line with the settings. `changed_at` is the entry that records their change: a destination
-    /// that is given up still gets it. A backend that is on for the first time starts after `before_oldest`.
+    /// that is switched off or replaced still gets it. A backend that is on for the first time starts after
+    /// `before_oldest`.
     pub fn follow(&mut self, settings: &Settings, chain: &str, changed_at: i64, before_oldest: impl Fn() -> i64) {
         for lane in self.0.iter_mut().filter(|lane| !lane.is_configured()) {
             lane.configure(recorded_config(lane, settings, chain));
@@ -63,7 +64,7 @@ impl Lanes {
             let mut lane = self.take(|it| it.is_current(backend)).unwrap_or_else(first);
             if !lane.cursor.is_at(backend, settings, chain) {
                 let former = lane.retire(changed_at);
-                // Back at a destination that is still owed entries, its own cursor counts.
+                // If the new destination is a former one that is still owed entries, go on from that one's cursor.
                 lane = self.take(|it| it.is_at(backend, settings, chain)).unwrap_or(lane);
                 self.0.extend(Some(former).filter(Lane::can_run));
             }

@@ -1,4 +1,4 @@
-//! Entries that must outlive their own transaction: a refusal, and the word that a database is being dropped.
+//! Entries that must outlive their own transaction: a refusal, and the news that a database is being dropped.
 //! They wait in shared memory until the database's worker has sealed them.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -24,7 +24,7 @@ pub struct Notices {
     suppressed: AtomicU64,
 }
 
-/// It is taken by setting `length`, and ready once `database` is set.
+/// Room for one notice. It is claimed by setting `length`, and ready once `database` is set.
 pub struct Cell {
     database: AtomicU32,
     length: AtomicU32,
@@ -60,10 +60,7 @@ impl Notices {
     }
 
     pub fn waiting(&self, wanted: impl Fn(u32) -> bool) -> Vec<&Cell> {
-        self.cells
-            .iter()
-            .filter(|cell| Some(cell.database.load(SeqCst)).is_some_and(|oid| oid != 0 && wanted(oid)))
-            .collect()
+        self.cells.iter().filter(|cell| matches!(cell.database.load(SeqCst), oid @ 1.. if wanted(oid))).collect()
     }
 
     /// Posts a refusal to each database, within the rate limit. Returns those that got it.

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 pub const TURN_MICROS: i64 = 1_000_000;
-/// Couriers have time limits of their own, but a file system may hang for good.
+/// How long past `http_timeout` to wait for a first answer. Couriers have time limits, but a file system may hang.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq)]

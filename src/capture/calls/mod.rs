@@ -1,46 +1,34 @@
 //! Records calls of functions and procedures that have a rule.
 //!
-//! The server asks [`has_rule`] about each function that it looks up or would inline, and routes the calls of those
-//! that have one through [`before_call`]. [`rules`] answers from a cache, so a database with no rule pays one test of a
-//! flag.
+//! The server asks [`rules::find`] about each function that it looks up or would inline, and routes the calls of those
+//! that have a rule through [`before_call`]. The answer is cached, so a database with no rule pays one test of a flag.
 
 mod parallel;
 mod procedure;
 mod record;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use crate::lifecycle::restore;
-use crate::permit;
-use crate::pg::ddl::Ddl;
-use crate::pg::{Call, Datum, Oid, process, routine, sql_functions, text, varlena};
+use crate::pg::{Call, Datum, Ddl, process, routine, sql_functions, text, varlena};
 use crate::rules::function as rules;
 use crate::store::Tables;
+use crate::{permit, shmem};
 
 pub use self::procedure::{before_call, failed, returned};
 
 sql_functions!(audit_watches_calls, audit_signature, audit_function_rule_changed, audit_on_function_ddl);
 
-static PRELOADED: AtomicBool = AtomicBool::new(false);
-
 pub fn init() {
-    PRELOADED.store(process::is_preloading(), Relaxed);
     rules::init();
     parallel::init();
 }
 
-#[inline]
-pub fn has_rule(function: Oid) -> bool {
-    rules::find(function).is_some()
-}
-
-/// Whether this process is making a copy of a database, in which nothing new happens.
+/// Whether `pg_upgrade` or a restore is running the DDL, which then only recreates what the rules already describe.
 fn is_copying() -> bool {
     process::is_upgrading() || Tables::find().is_none_or(|tables| restore::is_under_way(&tables))
 }
 
 fn audit_watches_calls(_: &Call) -> Option<Datum> {
-    Some(PRELOADED.load(Relaxed).into())
+    Some(shmem::is_available().into())
 }
 
 fn audit_signature(call: &Call) -> Option<Datum> {

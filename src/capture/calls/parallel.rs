@@ -25,7 +25,7 @@ pub fn init() {
     unsafe { NEXT = (&raw mut pg_sys::planner_hook).replace(Some(plan)) }
 }
 
-/// Any function that a user made may call one that has a rule, if that one is marked as fit for a parallel query. The
+/// Any function that a user made may call one that has a rule, if that one is not `PARALLEL UNSAFE`. The
 /// planner does not look into a domain's check, which may therefore call one however it is marked.
 unsafe extern "C-unwind" fn plan(
     query: *mut pg_sys::Query,
@@ -55,12 +55,11 @@ unsafe extern "C-unwind" fn plan(
 unsafe extern "C-unwind" fn checks_domain(node: *mut Node, context: *mut c_void) -> bool {
     // SAFETY: the walkers pass null or a node, whose tag says which struct it is. They check the stack.
     boundary(|| unsafe {
-        let oids = |list| compat::cells(list).iter().map(|cell| cell.oid_value).collect();
         let made: Vec<Oid> = match node.as_ref().map(|node| node.type_) {
             None => return false,
             Some(NodeTag::T_Query) => return pg_sys::query_tree_walker(node.cast(), Some(checks_domain), context, 0),
-            Some(NodeTag::T_RangeTblFunction) => oids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes),
-            Some(NodeTag::T_TableFunc) => oids((*node.cast::<pg_sys::TableFunc>()).coltypes),
+            Some(NodeTag::T_RangeTblFunction) => compat::oids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes),
+            Some(NodeTag::T_TableFunc) => compat::oids((*node.cast::<pg_sys::TableFunc>()).coltypes),
             Some(NodeTag::T_CoerceToDomain | NodeTag::T_CoerceViaIO | NodeTag::T_FuncExpr) => {
                 vec![pg_sys::exprType(node)]
             }

@@ -1,14 +1,12 @@
 //! A procedure may roll back the transaction that holds its own entry, and then go on to commit other work. So the
-//! entry is kept until a commit has made it last, and is written again if it was lost.
+//! entry is kept until it has been committed, and is written again if it was lost.
 
-use std::cell::{Cell, RefCell};
-use std::ffi::c_void;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, FmgrInfo, XactEvent};
+use pgrx::pg_sys::{self, FmgrInfo};
 
 use super::record::{self, Entry};
-use crate::pg::{Local, boundary, transaction};
+use crate::pg::{LocalCell, LocalRefCell, transaction};
 
 /// A procedure that is running, and whose entry has not been committed.
 struct Running {
@@ -18,8 +16,8 @@ struct Running {
 }
 
 /// Outermost first.
-static RUNNING: Local<RefCell<Vec<Running>>> = Local(RefCell::new(Vec::new()));
-static LISTENING: Local<Cell<bool>> = Local(Cell::new(false));
+static RUNNING: LocalRefCell<Vec<Running>> = LocalRefCell::new(Vec::new());
+static LISTENING: LocalCell<bool> = LocalCell::new(false);
 
 /// # Safety
 /// `call` must be the call that is about to run.
@@ -27,8 +25,13 @@ pub unsafe fn before_call(call: pg_sys::FunctionCallInfo) {
     // SAFETY: the caller's promise.
     let (function, Some(entry)) = (unsafe { ((*call).flinfo, record::call(call)) }) else { return };
     if !LISTENING.replace(true) {
-        // SAFETY: the function has the signature that the server expects.
-        unsafe { pg_sys::RegisterXactCallback(Some(transaction_ends), std::ptr::null_mut()) };
+        transaction::before_commit(write_lost);
+        transaction::on_end(|committed| {
+            RUNNING.with_borrow_mut(|running| match committed {
+                true => running.clear(),
+                false => running.iter_mut().for_each(|call| call.lost = true),
+            })
+        });
     }
     RUNNING.with_borrow_mut(|running| running.push(Running { function, entry: Rc::new(entry), lost: false }));
 }
@@ -52,15 +55,4 @@ fn write_lost() {
         running.iter_mut().filter_map(|call| std::mem::take(&mut call.lost).then(|| call.entry.clone())).collect()
     });
     lost.iter().for_each(|entry| transaction::with_snapshot(|| entry.write()));
-}
-
-unsafe extern "C-unwind" fn transaction_ends(event: XactEvent::Type, _: *mut c_void) {
-    match event {
-        XactEvent::XACT_EVENT_PRE_COMMIT => boundary(write_lost),
-        XactEvent::XACT_EVENT_COMMIT => RUNNING.with_borrow_mut(Vec::clear),
-        XactEvent::XACT_EVENT_ABORT => {
-            RUNNING.with_borrow_mut(|running| running.iter_mut().for_each(|call| call.lost = true))
-        }
-        _ => {}
-    }
 }

@@ -6,8 +6,7 @@ use pgrx::pg_sys::{self, FunctionCallInfo, Oid};
 
 use crate::capture::encode::{Encoder, Line};
 use crate::capture::{self, Event};
-use crate::pg::routine::Routine;
-use crate::pg::{Code, Error, Lock, Scratch, catalog, guc, process, text};
+use crate::pg::{Code, Error, Lock, Routine, Scratch, catalog, guc, process, text};
 use crate::rules::function::{self as rules, Rule, Watched};
 use crate::settings;
 use crate::store::Tables;
@@ -40,7 +39,7 @@ pub unsafe fn call(call: FunctionCallInfo) -> Option<Entry> {
     let watched = rules::find(unsafe { (*(*call).flinfo).fn_oid })?;
     let Watched { rule, routine } = &*watched;
     let _scratch = Scratch::enter();
-    if is_upkeep(routine) || is_restore() {
+    if is_maintenance(routine) || is_restore() {
         return None;
     }
     require_writer(rule);
@@ -56,8 +55,8 @@ pub unsafe fn call(call: FunctionCallInfo) -> Option<Entry> {
     routine.is_procedure.then_some(entry)
 }
 
-/// Whether the server is only working out again what it has stored: an index, or statistics. A vacuum must not write.
-fn is_upkeep(routine: &Routine) -> bool {
+/// Whether the call only serves to maintain an index or statistics. A vacuum must not write.
+fn is_maintenance(routine: &Routine) -> bool {
     let vacuuming = (pg_sys::PROC_IN_VACUUM | pg_sys::PROC_IS_AUTOVACUUM) as u8;
     // SAFETY: reads this process's own state.
     unsafe {
@@ -66,7 +65,7 @@ fn is_upkeep(routine: &Routine) -> bool {
     }
 }
 
-/// A restore runs checks and fills materialized views. It may have several connections, all of them a superuser's.
+/// A restore calls functions for checks and materialized views, on any of its connections, which are all a superuser's.
 fn is_restore() -> bool {
     let may_be = Lock::Restore.is_shared_by_us() || catalog::is_superuser(process::authenticated_role());
     may_be && Tables::get().has_restoring_session()
@@ -81,8 +80,7 @@ fn require_writer(rule: &Rule) {
     if process::is_standby() {
         refusal(Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, "on a standby").hint("Call it on the primary.").raise();
     }
-    // SAFETY: reads process state.
-    if unsafe { pg_sys::IsInParallelMode() } {
+    if process::in_parallel_query() {
         refusal(Code::ERRCODE_INVALID_TRANSACTION_STATE, "in a parallel query")
             .hint("Mark the function that calls it PARALLEL UNSAFE.")
             .raise();

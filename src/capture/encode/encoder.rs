@@ -2,13 +2,12 @@
 
 use audit_capture::scalar::{self, Time};
 use audit_entry::json::integer;
-use pgrx::pg_sys;
 
 use super::json::{self, MAX_DEPTH};
 use super::printed;
 use super::server::Out;
 use crate::pg::{
-    Datum, Detoasted, Oid, Scratch, catalog, compat, defaults, multirange, output, process, text, types, varlena,
+    Datum, Detoasted, Oid, Scratch, catalog, compat, defaults, output, pg_sys, process, text, types, varlena,
 };
 
 /// How one type is written.
@@ -71,8 +70,9 @@ impl Encoder {
             other if catalog::is_row_type(other) => Self::Row,
             other if !catalog::is_varlena(other) => Self::Styled(catalog::output_function(other)),
             other if types::within(other).len() > MAX_DEPTH => Self::TooDeep,
-            other => multirange::range_type(other)
-                .map_or_else(|| Self::Long(catalog::output_function(other)), Self::Multirange),
+            other => {
+                catalog::range_type(other).map_or_else(|| Self::Long(catalog::output_function(other)), Self::Multirange)
+            }
         }
     }
 
@@ -193,9 +193,8 @@ unsafe fn fields(whole: &Detoasted, out: &mut Out) {
         let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
         pg_sys::heap_deform_tuple(&raw mut tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
         out.text.push(b'{');
-        for (position, (index, attribute)) in
-            attributes.iter().enumerate().filter(|(_, it)| !it.attisdropped).enumerate()
-        {
+        let live = attributes.iter().enumerate().filter(|(_, it)| !it.attisdropped);
+        for (position, (index, attribute)) in live.enumerate() {
             out.text.extend((position > 0).then_some(b','));
             out.string(text::c_bytes(attribute.attname.data.as_ptr()));
             out.text.push(b':');

@@ -12,7 +12,7 @@ pub use self::json::normalize;
 pub use self::server::{Line, Out};
 use crate::pg::{Typed, error};
 
-/// Past this, a key's column is recorded as its stand-in. No setting moves it, so a record always has the same `res_id`.
+/// A longer key column is recorded as its stand-in. This is no setting, so that a record's `res_id` never changes.
 const MAX_KEY_BYTES: usize = 1 << 20;
 
 /// The longest text of a value that has to be whole. `jsonb` holds no longer string.

@@ -1,8 +1,6 @@
 //! Connects the crate `audit-capture` to this process.
 
-use std::cell::Cell;
-
-use crate::pg::{Local, process, text};
+use crate::pg::{LocalCell, process, text};
 
 pub type Out<'a> = audit_capture::Out<'a, Server>;
 pub type Line = audit_capture::Line<Server>;
@@ -21,7 +19,7 @@ impl audit_capture::Server for Server {
 
     #[inline]
     fn swap_spare(buffer: Vec<u8>) -> Vec<u8> {
-        static SPARE: Local<Cell<Vec<u8>>> = Local(Cell::new(Vec::new()));
+        static SPARE: LocalCell<Vec<u8>> = LocalCell::new(Vec::new());
         SPARE.replace(buffer)
     }
 }

@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, FormData_pg_attribute, HeapTupleData, HeapTupleHeaderDa
 use crate::pg::{compat, error};
 
 #[cold]
-pub(super) fn altered() -> ! {
+pub(super) fn wrong_columns() -> ! {
     error!(ERRCODE_DATA_CORRUPTED, "a table of the audit extension does not have the columns that it should")
         .hint("If the extension's files were just upgraded, run ALTER EXTENSION audit UPDATE.")
         .raise()
@@ -124,7 +124,7 @@ pub unsafe fn form_tuple(descriptor: pg_sys::TupleDesc, values: &[Value]) -> pg_
     // SAFETY: the caller's promise.
     let attributes = unsafe { compat::attributes(descriptor) };
     if attributes.len() != values.len() {
-        altered();
+        wrong_columns();
     }
     let (mut room, mut flags) = (values.len() * SLACK, 0);
     for value in values {
@@ -150,7 +150,7 @@ pub unsafe fn form_tuple(descriptor: pg_sys::TupleDesc, values: &[Value]) -> pg_
                 Value::Null => continue,
                 Value::Int(value) if attribute.attbyval => data.put_int(attribute, value),
                 Value::Bytes(bytes) if attribute.attlen == -1 => data.put_varlena(attribute, bytes),
-                _ => altered(),
+                _ => wrong_columns(),
             }
             if let Some(present) = bitmap.get_mut(index / 8) {
                 *present |= 1 << (index % 8);

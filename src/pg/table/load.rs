@@ -1,10 +1,7 @@
 //! Adds many rows to an indexed table, as `COPY` does: a page of them in one WAL record, then their index entries.
 
-use pgrx::pg_sys;
-
-use super::form::altered;
-use super::{Table, Value, form_tuple};
-use crate::pg::compat;
+use super::form::{Value, form_tuple, wrong_columns};
+use crate::pg::{Scratch, Table, compat, pg_sys};
 
 const MAX_ROWS: usize = 128;
 const MAX_BYTES: usize = 1 << 20;
@@ -51,7 +48,7 @@ impl Loader {
     /// Changes an integer in the row that was pushed last, which is never stored before the next is pushed.
     pub fn set_in_last(&mut self, column: usize, value: Option<i64>) {
         if !self.table.attributes()[column].attbyval {
-            altered();
+            wrong_columns();
         }
         let (slot, mut number) = (self.slots[self.rows - 1], column as i32 + 1);
         let (mut datum, mut null) = (value.unwrap_or_default().into(), value.is_none());
@@ -65,19 +62,12 @@ impl Loader {
     }
 
     fn store(&mut self) {
-        let _scratch = crate::pg::transaction::Scratch::enter();
+        let _scratch = Scratch::enter();
         // SAFETY: the first `rows` slots hold tuples. What the indexes keep between calls is in the executor state's
         // own memory, or in the context where they were opened.
         unsafe {
-            let command = pg_sys::GetCurrentCommandId(true);
-            pg_sys::heap_multi_insert(
-                self.table.0,
-                self.slots.as_mut_ptr(),
-                self.rows as i32,
-                command,
-                0,
-                std::ptr::null_mut(),
-            );
+            let (slots, command) = (self.slots.as_mut_ptr(), pg_sys::GetCurrentCommandId(true));
+            pg_sys::heap_multi_insert(self.table.0, slots, self.rows as i32, command, 0, std::ptr::null_mut());
             for &slot in &self.slots[..self.rows] {
                 compat::insert_index_tuples(self.target, slot, self.state);
                 pg_sys::ExecClearTuple(slot);

@@ -8,20 +8,18 @@ mod load;
 mod page;
 mod row;
 
-use std::cell::Cell;
-
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, ScanDirection::ForwardScanDirection};
 
 pub(crate) use self::form::{Value, form_tuple, values};
 pub use self::load::Loader;
 pub use self::page::Found;
 pub use self::row::{Row, Tid, slot_values};
-use super::{Local, Scratch, Snapshot, bare, catalog, compat, intact, isolation, process};
+use super::{LocalCell, Scratch, Snapshot, bare, catalog, compat, intact, process};
 
 /// An open relation.
 pub struct Table(pg_sys::Relation);
 
-static CHECK: Local<Cell<fn(Oid)>> = Local(Cell::new(|_| ()));
+static CHECK: LocalCell<fn(Oid)> = LocalCell::new(|_| ());
 
 /// Has `check` called with each relation that is about to be opened here.
 pub fn before_open(check: fn(Oid)) {
@@ -51,7 +49,7 @@ impl Table {
         Self::open(oid, pg_sys::RowExclusiveLock)
     }
 
-    /// For reading a definition that a lock on another table keeps as it is.
+    /// Opens a table with no lock, to read a definition that the caller's lock on another table keeps from changing.
     pub(super) fn unlocked(oid: Oid) -> Self {
         CHECK.get()(oid);
         // SAFETY: a look-up by value.
@@ -60,8 +58,8 @@ impl Table {
         Self(relation)
     }
 
-    /// Whether this transaction has the lock that keeps all others from a table.
-    pub fn is_held_alone(oid: Oid) -> bool {
+    /// Whether this transaction has an `ACCESS EXCLUSIVE` lock on a table.
+    pub fn is_locked_exclusively(oid: Oid) -> bool {
         let tag = pg_sys::LOCKTAG {
             locktag_field1: process::database().to_u32(),
             locktag_field2: oid.to_u32(),
@@ -166,12 +164,12 @@ impl Table {
         });
     }
 
-    /// The same while `visit` says so. Returns whether it never said otherwise.
+    /// Visits tuples until `visit` returns false. Returns whether the scan reached the end.
     fn scan_tuples_while(&self, snapshot: Option<&Snapshot>, mut visit: impl FnMut(pg_sys::HeapTuple) -> bool) -> bool {
-        // The server notes each read by an ordinary snapshot, and may fail a serializable transaction for it.
-        let is_noted = snapshot.is_none() && isolation::is_serializable() && !catalog::is_built_in(self.oid());
-        let (any, filter) = (Snapshot::any(), is_noted.then(|| Snapshot::of_catalog(self.oid())));
-        let snapshot = snapshot.or(is_noted.then_some(&any)).map_or(std::ptr::null_mut(), Snapshot::as_ptr);
+        // An MVCC scan's predicate locks can fail a serializable transaction, so scan all versions and filter them.
+        let takes_locks = snapshot.is_none() && process::is_serializable() && !catalog::is_built_in(self.oid());
+        let (any, filter) = (Snapshot::any(), takes_locks.then(|| Snapshot::of_catalog(self.oid())));
+        let snapshot = snapshot.or(takes_locks.then_some(&any)).map_or(std::ptr::null_mut(), Snapshot::as_ptr);
         // SAFETY: the scan has no keys, and each tuple is valid until the next is fetched.
         unsafe {
             let scan = pg_sys::systable_beginscan(self.heap(), Oid::INVALID, false, snapshot, 0, std::ptr::null_mut());
@@ -190,7 +188,7 @@ impl Table {
         unsafe {
             let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
             let scan = pg_sys::table_beginscan(self.0, snapshot.as_ptr(), 0, std::ptr::null_mut());
-            while pg_sys::table_scan_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+            while pg_sys::table_scan_getnextslot(scan, ForwardScanDirection, slot) {
                 process::check_for_interrupts();
                 let _scratch = Scratch::enter();
                 visit(slot);
@@ -210,7 +208,7 @@ impl Table {
         self.scan_tuples(snapshot, |tuple| visit(&unsafe { Row::new(self.0, tuple) }));
     }
 
-    /// Visits rows in the order of an index whose first column is a `bigint`, from `start` and while `visit` says so.
+    /// Visits rows in the order of an index whose first column is a `bigint`, from `start` until `visit` returns false.
     pub fn scan_from(&self, index: Oid, start: i64, snapshot: &Snapshot, mut visit: impl FnMut(&Row) -> bool) {
         let index = Self::read(index);
         let at_least = pg_sys::BTGreaterEqualStrategyNumber as u16;
@@ -221,9 +219,7 @@ impl Table {
             let column = *(*(*index.0).rd_index).indkey.values.as_ptr();
             pg_sys::ScanKeyInit(&raw mut key, column, at_least, pg_sys::F_INT8GE.into(), start.into());
             let scan = pg_sys::systable_beginscan_ordered(self.heap(), index.0, snapshot.as_ptr(), 1, &raw mut key);
-            while let Some(tuple) =
-                pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
-            {
+            while let Some(tuple) = pg_sys::systable_getnext_ordered(scan, ForwardScanDirection).as_mut() {
                 process::check_for_interrupts();
                 if !visit(&Row::new(self.0, tuple)) {
                     break;

@@ -2,8 +2,7 @@
 
 use pgrx::pg_sys::{self, TransactionId};
 
-use super::{Row, Table, Tid};
-use crate::pg::{Snapshot, bare, compat};
+use crate::pg::{Row, Snapshot, Table, Tid, bare, compat};
 
 pub enum Found<'a, 'b> {
     Committed(&'a Row<'b>),

@@ -2,11 +2,10 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys::{self, Datum};
 use pgrx::varlena::{vardata_any, varsize_any_exhdr};
 
-use super::form::altered;
-use crate::pg::{Detoasted, bare, compat, text};
+use super::form::wrong_columns;
+use crate::pg::{Datum, Detoasted, bare, compat, pg_sys, text};
 
 /// More than any of the extension's tables has.
 const MAX_COLUMNS: usize = 40;
@@ -68,7 +67,7 @@ impl<'a> Row<'a> {
         // SAFETY: the caller's promise.
         let attributes = unsafe { compat::attributes((*table).rd_att) };
         if attributes.len() > MAX_COLUMNS {
-            altered();
+            wrong_columns();
         }
         let (mut datums, mut nulls) = ([Datum::null(); MAX_COLUMNS], [true; MAX_COLUMNS]);
         // SAFETY: the caller's promise, and the arrays are long enough.
@@ -87,7 +86,7 @@ impl<'a> Row<'a> {
 
     fn datum(&self, column: usize, fits: fn(&pg_sys::FormData_pg_attribute) -> bool) -> Option<Datum> {
         if !self.attributes.get(column).is_some_and(fits) {
-            altered();
+            wrong_columns();
         }
         (!self.nulls[column]).then_some(self.datums[column])
     }

@@ -1,15 +1,14 @@
 //! A worker's service to one trail.
 //!
 //! - The lanes follow a change of the settings only after a seal that left no such change behind, so the entry that
-//!   records it has its `seq` by then. Meanwhile those that it does not move go on, and no entry leaves the database.
-//! - A ticket is answered only after a seal that began after the ticket was taken, and left nothing behind.
+//!   records it has its `seq` by then. Meanwhile the lanes that it does not affect go on, and nothing is pruned.
+//! - An `audit_flush` returns only after a seal that began after its ticket was taken, and left nothing behind.
 //! - A step that returns `None` has found the extension dropped, and the service ends.
 
 mod round;
 mod sealing;
 
 use std::collections::VecDeque;
-use std::os::fd::RawFd;
 
 use audit_settings::Settings;
 use audit_store::Head;
@@ -35,12 +34,12 @@ pub struct Service {
     settings: Settings,
     head: Head,
     sealer: Sealer,
-    delivery: Delivery,
+    pub delivery: Delivery,
     duties: Duties,
     signing_error: Option<String>,
     /// Whether committed entries may be waiting, though no commit has said so.
     must_seal: bool,
-    /// Whether to read all of `audit.pending`, and not only the marked pages.
+    /// Whether to read all of `audit.pending`, and not only the dirty pages.
     must_scan: bool,
     /// The entry that records the last change of the settings, where this worker has sealed it.
     changed_at: Option<i64>,
@@ -105,9 +104,5 @@ impl Service {
             stored_at: 0,
             report_at: NEVER,
         })
-    }
-
-    pub fn socket(&self) -> RawFd {
-        self.delivery.socket()
     }
 }

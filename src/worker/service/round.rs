@@ -43,20 +43,20 @@ impl Service {
         Some(())
     }
 
-    /// Stores what has arrived, before the worker leaves in haste.
-    pub fn wind_up(&mut self) {
+    /// Stores what has been delivered, before an evicted worker leaves.
+    pub fn store_delivered(&mut self) {
         self.delivery.collect();
         self.store();
     }
 
-    /// Spares the next worker a reading of all of `audit.pending`.
+    /// Leaves the handover, which spares the next worker a scan of all of `audit.pending`.
     pub fn hand_over(self) {
         if let Some(handover) = self.sealer.hand_over().filter(|_| !self.must_scan) {
             self.dirty_pages.leave_handover(handover);
         }
     }
 
-    /// Tells those who are waiting in `audit_flush`. A destination that was given up and fails holds up nobody.
+    /// Tells those who are waiting in `audit_flush`. A destination that is switched off and fails holds up nobody.
     fn answer_tickets(&mut self) -> Option<()> {
         let lanes = &self.delivery.lanes.0;
         let is_owed = |seq| lanes.iter().any(|lane| lane.owes(seq) && (lane.is_enabled() || lane.retry_at.is_none()));
@@ -89,8 +89,8 @@ impl Service {
         let awaits_answer = self.delivery.lanes.0.iter().any(Lane::awaits_first_answer);
         let phase = self.turn.phase(now(), must_yield, awaits_answer, self.settings.duration("http_timeout"));
         let is_working = phase == Phase::Working;
-        let is_rested = self.slot.woken.load(SeqCst) && self.sealed_at + NAP_MICROS <= now();
-        if is_working && (self.must_seal || is_asked || is_rested) {
+        let has_new_commits = self.slot.woken.load(SeqCst) && self.sealed_at + NAP_MICROS <= now();
+        if is_working && (self.must_seal || is_asked || has_new_commits) {
             self.seal()?;
         }
         if is_checkpoint {
@@ -108,7 +108,7 @@ impl Service {
         self.delivery.sealer_error = Some(errors.join("; ")).filter(|error| !error.is_empty());
         self.answer_tickets()?;
         let is_sending = self.delivery.lanes.0.iter().any(Lane::is_sending);
-        // The next worker could not build on this one's wait for a standby.
+        // Waiting for a standby counts as work, since the next worker would have to begin the wait again.
         let has_work = self.must_seal || self.slot.woken.load(SeqCst) || awaits_standby;
         let may_leave = phase == Phase::Over || !(is_sending || (is_working && has_work));
         if (may_leave && must_yield) || self.stored_at + STORE_MICROS <= now() {

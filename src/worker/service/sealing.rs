@@ -9,7 +9,7 @@ use audit_worker::lane::Lane;
 
 use super::{STATISTICS_MICROS, Service, locked};
 use crate::pg::{self, Snapshot, process, text, transaction};
-use crate::seal::{self, Chain, Own};
+use crate::seal::{self, Chain, OwnEntry};
 use crate::store::Tables;
 use crate::worker::duties;
 use crate::{fault, settings};
@@ -32,7 +32,7 @@ impl Service {
     }
 
     /// Records where the trail is now, and the settings that SQL did not make, if either has changed.
-    fn record_surroundings(&mut self) -> Option<()> {
+    fn record_place_and_config(&mut self) -> Option<()> {
         self.append(|chain, tables, settings| {
             let Some(trail) = tables.read_trail() else { return };
             seal::resume(chain, tables, settings, &trail);
@@ -44,22 +44,22 @@ impl Service {
     pub(super) fn seal(&mut self) -> Option<()> {
         self.slot.woken.store(false, SeqCst);
         let (ticket, tables) = (self.signals.tickets.load(SeqCst), self.tables);
-        let (sealed, head, settings) = locked(&tables, || {
+        let (sealed, settings) = locked(&tables, || {
             let snapshot = Snapshot::latest();
             let marks = Some(self.dirty_pages.take_marks()).filter(|_| !std::mem::take(&mut self.must_scan));
             let settings = settings::load_as_of(&tables, &snapshot);
-            let (sealed, head) = self.sealer.seal(&tables, &settings, &snapshot, marks.as_deref());
+            let sealed = self.sealer.seal(&tables, &settings, &snapshot, marks.as_deref());
             if !sealed.replays.is_empty() {
                 sealed.replays.iter().for_each(|&(backend, from_seq)| self.delivery.replay(backend, from_seq));
                 self.delivery.store();
             }
-            if head.seq > self.head.seq {
+            if sealed.head.seq > self.head.seq {
                 fault::point("before-seal-commit");
             }
-            (sealed, head, settings)
+            (sealed, settings)
         })?;
-        let is_news = head.seq > self.head.seq;
-        self.advance(head, sealed.changed_keeping);
+        let is_news = sealed.head.seq > self.head.seq;
+        self.advance(sealed.head, sealed.changed_keeping);
         if is_news {
             self.busy_at = now();
             fault::point("after-seal");
@@ -70,7 +70,7 @@ impl Service {
             (self.settings, self.delivery.must_follow) = (settings, true);
             self.duties.make_due();
             let before = self.head.seq;
-            self.record_surroundings()?;
+            self.record_place_and_config()?;
             self.changed_at = Some(self.head.seq).filter(|&seq| seq > before).or(self.changed_at);
         }
         (self.must_seal, self.sealed_at) = (sealed.has_more, now());
@@ -105,7 +105,7 @@ impl Service {
                 let (action, method) =
                     if notice.is_refusal { (Some(event::REFUSED), None) } else { (None, Some("ddl")) };
                 let (extra_data, ts) = (serde_json::to_string(&notice.extra_data).ok(), Some(notice.ts));
-                Own { action, method, author: author.map(|name| &**name), extra_data, ts, ..Own::default() }
+                OwnEntry { action, method, author: author.map(|name| &**name), extra_data, ts, ..OwnEntry::default() }
                     .append(chain, settings);
             })?;
         }
@@ -114,19 +114,19 @@ impl Service {
     }
 
     pub(super) fn checkpoint_at(&self) -> i64 {
-        // After the clock was set back, the last one seems to lie ahead.
+        // After the clock was set back, the last checkpoint seems to be in the future, so one is due now.
         let last = Some(self.head.checkpoint_at).filter(|&at| at <= now()).unwrap_or(0);
         last + self.settings.duration("checkpoint_interval").as_micros() as i64
     }
 
     pub(super) fn checkpoint(&mut self) -> Option<()> {
         let key = duties::signing_key(&self.settings);
-        duties::note(&mut self.signing_error, key.as_ref().err().cloned());
+        duties::log_if_new(&mut self.signing_error, key.as_ref().err().cloned());
         self.append(|chain, _, settings| seal::checkpoint(chain, settings, key.ok().flatten().as_ref()))
     }
 }
 
-/// A listener that never reads can fill the server's queue, and that must not stop sealing.
+/// Errors are ignored: a listener that never reads can fill the `NOTIFY` queue, and that must not stop sealing.
 fn announce(seqs: &[i64]) {
     if !seqs.is_empty() {
         _ = pg::recover(|| {
