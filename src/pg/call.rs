@@ -97,7 +97,7 @@ impl Call {
         // SAFETY: the function is that of the argument's type.
         let json = unsafe { output::text(catalog::output_function(type_id), datum, text::to_lossless) };
         Some(serde_json::from_str(&json).unwrap_or_else(|_| {
-            error!(ERRCODE_DATA_CORRUPTED, "a stored rule or entry lacks the form that it should have")
+            error!(ERRCODE_INVALID_PARAMETER_VALUE, "a stored rule or entry lacks the form that it should have")
                 .hint("Check the trail with audit_verify().")
                 .raise()
         }))
