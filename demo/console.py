@@ -34,7 +34,7 @@ def main() -> None:
     # So that the cluster is removed however we are asked to stop.
     for stop in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Installation(int(sys.argv[1]), "release") as staged, Server(staged) as server:
+    with suppress(KeyboardInterrupt), Installation(int(sys.argv[1]), "test") as staged, Server(staged) as server:
         password = open_office(server)
         with Console(server, DATABASE) as console:
             print(f"\nThe console is at {console.url}/")

@@ -38,7 +38,7 @@ def main() -> None:
     # So that the cluster is removed however we are asked to stop.
     for stop in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
-    with Installation(int(sys.argv[1]), "release") as installation, Server(installation) as server:
+    with Installation(int(sys.argv[1]), "demo") as installation, Server(installation) as server:
         print(show(server.start()))
 
 

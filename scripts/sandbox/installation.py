@@ -11,6 +11,7 @@ from typing import Literal, Self
 from .process import give_to_server, run
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+Profile = Literal["release", "test", "demo"]
 
 
 def _output(*arguments: str | Path) -> str:
@@ -33,7 +34,7 @@ class Installation:
     same version, to be copied in place of the usual one. `env` is what its programs need in their environment.
     """
 
-    def __init__(self, major: int, profile: Literal["release", "test"], server: Path | None = None) -> None:
+    def __init__(self, major: int, profile: Profile, server: Path | None = None) -> None:
         scripts = CHECKOUT / "scripts"
         subprocess.run([scripts / "setup", "server", str(major)], check=True)
         self.major = major
