@@ -112,3 +112,12 @@ def test_a_mandatory_table_cannot_be_narrowed(db):
         db.fails(REFUSAL, f"SELECT audit_alter_rule('person', {arguments})", match="mandatory")
     db.sql("SELECT audit_alter_rule('person', 'post_to_chatter', true)")
     assert rule(db)["post_to_chatter"] and rule(db)["mandatory"]
+
+
+@pytest.mark.parametrize("call", ["audit_alter_rule('person', 'mask', %s)", "audit_erase('person', %s, 'asked')"])
+def test_the_check_of_an_arguments_domain_keeps_the_callers_rights(db, call):
+    db.audit()
+    manager = db.new_role("manager", "audit_manager", "SELECT ON person")
+    manager.sql("CREATE TYPE pg_temp.pair AS (id int)")
+    manager.sql("CREATE DOMAIN pg_temp.own AS pg_temp.pair CHECK (current_user = session_user)")
+    assert "own_check" not in manager.fails(REFUSAL, "SELECT " + call % "ROW(1)::pg_temp.own")

@@ -63,3 +63,10 @@ def test_a_handler_can_catch_the_error_again_and_again(db):
             INSERT INTO person VALUES (i);
         END LOOP; END $$""")
     assert len(db.changes()) == 20
+
+
+def test_a_schema_named_audit_that_is_not_ours_keeps_its_context(db):
+    other = db.cluster.create_db("other", extension=False)
+    other.sql("CREATE SCHEMA audit")
+    other.sql("CREATE FUNCTION audit.f() RETURNS int SECURITY DEFINER LANGUAGE plpgsql AS 'BEGIN RAISE ''no''; END'")
+    assert context(other, "SELECT audit.f()") == "PL/pgSQL function audit.f() line 1 at RAISE"

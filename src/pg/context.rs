@@ -11,6 +11,7 @@ unsafe extern "C-unwind" {
     fn CopyErrorData() -> *mut ErrorData;
     fn FlushErrorState();
     fn GetErrorContextStack() -> *mut c_char;
+    fn MemoryContextStrdup(context: pg_sys::MemoryContext, text: *const c_char) -> *mut c_char;
     fn ReThrowError(data: *mut ErrorData);
 }
 
@@ -45,6 +46,12 @@ pub unsafe fn hide_ours() {
                 if kept == 0 {
                     ((*data).internalquery, (*data).internalpos) = (std::ptr::null_mut(), 0);
                 }
+            }
+            // `ReThrowError` does not copy these, and a subscriber rolls back before it reports the error.
+            let ErrorData { filename, funcname, domain, context_domain, message_id, .. } = &mut *data;
+            for text in [filename, funcname, domain, context_domain, message_id].into_iter().filter(|it| !it.is_null())
+            {
+                *text = MemoryContextStrdup(pg_sys::ErrorContext, *text);
             }
             ReThrowError(data);
         });

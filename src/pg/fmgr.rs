@@ -35,7 +35,7 @@ static IS_OURS: LocalRefCell<BTreeMap<u32, bool>> = LocalRefCell::new(BTreeMap::
 
 fn cache_is_ours(function: Oid) {
     if !IS_OURS.with_borrow(|known| known.contains_key(&function.to_u32())) {
-        let is_ours = catalog::is_our_function(function);
+        let is_ours = catalog::is_our_function(function) && catalog::extension(c"audit").is_some();
         IS_OURS.with_borrow_mut(|known| known.insert(function.to_u32(), is_ours));
     }
 }

@@ -77,9 +77,11 @@ fn with_text(sql: &str, arguments: &[&str], read_only: bool) -> Option<String> {
 }
 
 /// Runs a statement with a call's own arguments as its parameters, and returns its first value.
+///
+/// A domain is passed as its base type, because PL/pgSQL would run the domain's checks again.
 pub fn forward(sql: &str, call: &Call) -> Option<Datum> {
-    let arguments: Vec<_> =
-        (0..call.count()).map(|index| (call.type_of(index), call.typed(index).map(|value| value.datum))).collect();
+    let argument = |index| (catalog::base_type(call.type_of(index)), call.typed(index).map(|value| value.datum));
+    let arguments: Vec<_> = (0..call.count()).map(argument).collect();
     // SAFETY: the call says what each argument's type is.
     unsafe { execute(sql, &arguments, false, |datum, type_id| copy_out(datum, type_id)) }
 }

@@ -26,7 +26,7 @@ pub fn readings(item: &str) -> BTreeSet<Vec<String>> {
 fn names(mut text: &str, fold: bool) -> Vec<String> {
     let mut names = Vec::new();
     loop {
-        text = text.trim_start_matches(|letter: char| letter == '.' || letter.is_whitespace());
+        text = text.trim_start_matches(|letter: char| letter == '.' || letter.is_ascii_whitespace());
         if let Some(rest) = text.strip_prefix('"') {
             let end = closing_quote(rest);
             names.extend(end.map(|end| rest[..end].replace("\"\"", "\"")));
@@ -69,6 +69,7 @@ mod tests {
         let read = |item| readings(item).iter().map(|names| names.join("|")).collect::<Vec<_>>();
         assert_eq!(read("Public . *"), ["Public|*", "public|*"]);
         assert_eq!(read("\"Res.Partner\""), ["Res|Partner", "Res.Partner", "res|partner"]);
+        assert_eq!(read("\u{a0}b"), ["\u{a0}b"], "in WIN866 that byte is a letter");
         assert_eq!(read("s.\"a\"\"B\""), ["s|a\"B"]);
     }
 }
