@@ -123,7 +123,7 @@ def offered(db, table):
         "jsonb": f"jsonb_build_object('id', {key})",
         '"any"': f"NULL::{table}",
     }
-    by_name = {"name": "'mandatory_models'", "value": "'public.*'", "backend": "'file'"}
+    by_name = {"name": "'mandatory_models'", "value": "'public.*'", "backend": "'file'", "option": "'log_write'"}
     for name, types, names in db.rows(f"""
         SELECT p.oid::regproc::text, (proargtypes::oid[])[:pronargs - pronargdefaults - 1]::regtype[]::text[],
             proargnames
