@@ -18,8 +18,9 @@ COMMENT ON TABLE audit.trail IS 'One row once the trail has begun: its id, and w
 COMMENT ON COLUMN audit.trail.home IS 'The cluster, database and site of the trail. Stale in a copy until it resumes.';
 COMMENT ON COLUMN audit.trail.config IS 'The settings from the environment and config file, as last recorded.';
 
-CREATE TABLE audit.awaited (restore bool PRIMARY KEY);
-COMMENT ON TABLE audit.awaited IS 'Has a row while a restore is expected, so mandatory tables do not begin a trail.';
+CREATE TABLE audit.awaited (restore bool PRIMARY KEY, since timestamptz);
+COMMENT ON TABLE audit.awaited IS 'Has a row while the next step of a restore is awaited. It is never dumped.';
+COMMENT ON COLUMN audit.awaited.since IS 'When the worker first saw that no connection was running a dump.';
 
 CREATE TABLE audit.head (
     seq bigint NOT NULL,
@@ -64,6 +65,7 @@ ALTER TABLE audit.pending ALTER entries SET STORAGE EXTERNAL, ALTER entries SET 
 COMMENT ON TABLE audit.pending IS 'Captured entries that have no seq yet, in blocks of one statement and one table.';
 COMMENT ON COLUMN audit.pending.origin IS 'The system identifier that txid and lsn belong to.';
 COMMENT ON COLUMN audit.pending.rank IS 'Blocks of one transaction are ordered by rank, then by lsn.';
+COMMENT ON COLUMN audit.pending.command IS 'The command id, plus 2^32 in a provisional block.';
 COMMENT ON COLUMN audit.pending.entries IS
     'One line per entry, tab-separated: microseconds after ts, method, res_id, old_res_id, old, new, extra_data.';
 
@@ -175,6 +177,38 @@ COMMENT ON TABLE audit.rule_options IS 'The options that have no column in audit
 CREATE TABLE audit.suspended (table_id integer PRIMARY KEY, state text NOT NULL);
 COMMENT ON TABLE audit.suspended IS 'Rules suspended while their table is a partition, and the state to resume in.';
 
+CREATE TABLE audit.rule_partition (
+    part oid,
+    table_id integer,
+    name text NOT NULL,
+    triggers jsonb NOT NULL,
+    is_detaching bool NOT NULL,
+    PRIMARY KEY (part, table_id)
+);
+CREATE INDEX rule_partition_table ON audit.rule_partition (table_id);
+COMMENT ON TABLE audit.rule_partition IS 'Each partition''s part of a shape. A copy works it out again.';
+
+CREATE TABLE audit.rule_note (table_id integer, kind text, name text DEFAULT '', PRIMARY KEY (table_id, kind, name));
+CREATE INDEX rule_note_name ON audit.rule_note (name);
+COMMENT ON TABLE audit.rule_note IS 'What a rule remembers that the catalogs do not show.';
+COMMENT ON COLUMN audit.rule_note.kind IS
+    'former name, former mask, former function: a name that the rule has lost by DDL. '
+    'by schema: a schema rule made it. opted out: it was removed by hand. '
+    'loose: mandatory, but it may go as a partition may. loaded: a dump had its trigger.';
+
+CREATE TABLE audit.schema_rule (
+    name text PRIMARY KEY, skip text[], exclude text[], mask text[], added_by text NOT NULL
+);
+COMMENT ON TABLE audit.schema_rule IS 'The schemas that audit_add_schema was given. Read audit.schemas.';
+
+CREATE TABLE audit.reported (model text, problem text, PRIMARY KEY (model, problem));
+COMMENT ON TABLE audit.reported IS 'The rows of audit.coverage that have had their entry.';
+
+CREATE TABLE audit.checked (
+    table_id integer PRIMARY KEY, checked_at timestamptz NOT NULL, disagreements bigint, note text
+);
+COMMENT ON TABLE audit.checked IS 'Each table''s last scheduled check. Read audit.checks.';
+
 SELECT pg_catalog.pg_extension_config_dump('audit.trail', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.head', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.pending', '');
@@ -185,4 +219,6 @@ SELECT pg_catalog.pg_extension_config_dump('audit.setting', $$WHERE name <> 'all
 SELECT pg_catalog.pg_extension_config_dump('audit.rule', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.rule_options', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.suspended', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.rule_note', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.schema_rule', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.table_id', '');

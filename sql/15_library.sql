@@ -71,7 +71,10 @@ CREATE FUNCTION audit_verify(
 COMMENT ON FUNCTION audit_verify IS 'Checks the stored chain, and names the first damage.';
 
 CREATE FUNCTION audit_set(name text, value text) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_set';
-COMMENT ON FUNCTION audit_set IS 'Changes a setting for this database.';
+COMMENT ON FUNCTION audit_set(text, text) IS 'Changes a setting for this database.';
+
+CREATE FUNCTION audit_set(name text, value anyelement) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_set';
+COMMENT ON FUNCTION audit_set(text, anyelement) IS 'The same for a number, a boolean, an interval or an array.';
 
 CREATE FUNCTION audit_reset(name text) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_reset';
 COMMENT ON FUNCTION audit_reset IS 'Removes a setting made with audit_set.';

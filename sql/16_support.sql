@@ -25,6 +25,10 @@ COMMENT ON FUNCTION audit.put_event_trigger IS 'Like put_trigger, for an event t
 CREATE FUNCTION audit.enable_trigger(trigger oid) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_enable_trigger';
 COMMENT ON FUNCTION audit.enable_trigger IS 'Sets a locked table''s trigger to ENABLE ALWAYS. No event trigger fires.';
 
+CREATE FUNCTION audit.set_trigger_argument(trigger oid, argument text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_set_trigger_argument';
+COMMENT ON FUNCTION audit.set_trigger_argument IS 'Gives a trigger this one argument. It takes no lock on the table.';
+
 CREATE FUNCTION audit.drop_trigger(trigger oid) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_drop_trigger';
 COMMENT ON FUNCTION audit.drop_trigger IS 'Drops a trigger. No event trigger fires.';
 

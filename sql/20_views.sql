@@ -35,28 +35,3 @@ COMMENT ON VIEW audit.log IS 'Every entry. Until sealed, seq and hash are NULL, 
 
 CREATE VIEW audit.settings AS SELECT name, value, source FROM audit.read_settings();
 COMMENT ON VIEW audit.settings IS 'Each setting in force, and the layer that it comes from.';
-
-CREATE VIEW audit.status AS
-WITH trail AS (
-    SELECT coalesce((SELECT max(seq) FROM ONLY audit.head), 0) AS head,
-        (SELECT max(tx_ts) FROM ONLY audit.head WHERE seq > 0) AS sealed_at,
-        (SELECT min(seq) - 1 FROM ONLY audit.entry) AS before_oldest,
-        (SELECT coalesce(sum(count), 0) FROM ONLY audit.pending) AS unsealed
-)
-SELECT b.backend, b.enabled,
-    CASE WHEN b.backend = 'db' THEN head ELSE c.delivered_seq END AS delivered_seq,
-    CASE
-        WHEN b.backend = 'db' THEN unsealed
-        WHEN b.enabled THEN head - coalesce(c.delivered_seq, before_oldest, head) + unsealed
-        ELSE greatest(c.until_seq - c.delivered_seq, 0)
-    END AS backlog,
-    CASE WHEN b.backend = 'db' THEN sealed_at ELSE c.last_success END AS last_success,
-    nullif(pg_catalog.concat_ws('; ', b.problem, c.last_error, (
-        SELECT 'entry ' || min(seq) || ' stays in the database: no file or HTTP backend has had it whole'
-        FROM ONLY audit.entry WHERE NOT transient AND b.backend = 'db' AND NOT b.enabled
-    ), (
-        SELECT pg_catalog.string_agg('a former destination: ' || last_error, '; ')
-        FROM ONLY audit.cursor WHERE backend = b.backend AND retired_at IS NOT NULL
-    )), '') AS last_error
-FROM trail, audit.read_backends() b LEFT JOIN ONLY audit.cursor c ON c.backend = b.backend AND c.retired_at IS NULL;
-COMMENT ON VIEW audit.status IS 'How far each backend has delivered, its backlog and its last error.';

@@ -30,3 +30,8 @@ SELECT table_id, tbl, model, state = 'enabled' AS enabled, log_create, log_write
     actions, post_to_chatter, listed_as IS NOT NULL AS mandatory, audit.inheritance_note(tbl) AS note
 FROM audit.located WHERE tbl IS NOT NULL AND state <> 'removed';
 COMMENT ON VIEW audit.rules IS 'The rule of each audited table.';
+
+CREATE FUNCTION audit.needs_rebase() RETURNS bool STABLE LANGUAGE sql AS $$
+    SELECT EXISTS (SELECT FROM ONLY audit.rule WHERE tbl IS NOT NULL AND shape ->> 'home' <> (SELECT audit.home()))
+$$;
+COMMENT ON FUNCTION audit.needs_rebase IS 'Whether some rule still has the OIDs of another database.';

@@ -63,3 +63,28 @@ BEGIN
     WHERE tgfoid = 'audit.capture()'::regprocedure AND tgparentid = 0;
 END $$;
 COMMENT ON FUNCTION audit.drop_triggers IS 'Takes our triggers off a table and its partitions.';
+
+CREATE FUNCTION audit.trigger_argument(tbl regclass) RETURNS text STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN (
+        SELECT convert_from(substr(tgargs, 1, position(decode('00', 'hex') IN tgargs) - 1), getdatabaseencoding())
+        FROM pg_trigger WHERE tgrelid = tbl AND tgname = 'audit_capture' AND tgnargs > 0
+    );
+END $$;
+COMMENT ON FUNCTION audit.trigger_argument IS 'The argument of a table''s audit_capture, in which its rule travels.';
+
+CREATE FUNCTION audit.put_trigger_argument(tbl regclass, argument text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM audit.set_trigger_argument(oid, argument) FROM pg_trigger
+    WHERE tgrelid = tbl AND tgname = 'audit_capture' AND tgfoid = 'audit.capture'::regproc
+        AND argument IS DISTINCT FROM audit.trigger_argument(tbl);
+END $$;
+COMMENT ON FUNCTION audit.put_trigger_argument IS 'Sets that argument. A dump leaves out the copies on partitions.';
+
+CREATE FUNCTION audit.enable_triggers(tables oid[]) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM audit.enable_trigger(oid) FROM pg_trigger
+    WHERE tgrelid = ANY (tables) AND tgenabled <> 'A'
+        AND tgfoid IN (SELECT oid FROM pg_proc WHERE oid = tgfoid AND pronamespace = 'audit'::regnamespace);
+END $$;
+COMMENT ON FUNCTION audit.enable_triggers IS 'Sets our triggers on these tables to ENABLE ALWAYS.';

@@ -8,8 +8,10 @@
 --   detaching             those whose concurrent detach has begun; absent if there are none
 --   triggers              {"oid/name": state}, of the table and its partitions
 --   labels                {id: {type, label}}: the enum labels and composite fields that can appear in a value
---   oids                  every object whose change can alter the shape
+--   oids                  the table, its schema and its types: a change to one can alter the shape
 --   home                  the audit.home() in which these OIDs and column numbers are valid: a restore changes them
+--
+-- A command is followed with a shape that has only the partitions which it touched, so the others cost it nothing.
 
 CREATE INDEX rule_oids ON audit.rule USING gin ((shape -> 'oids')) WITH (fastupdate = off);
 
@@ -34,31 +36,38 @@ END $$;
 COMMENT ON FUNCTION audit.inner_types IS 'The user-defined types among these, and all that they are made of.';
 
 -- The SET clauses fix the plan: planning costs more than running, and catalog statistics are stale during a migration.
-CREATE FUNCTION audit.shape_of(tbl regclass) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.shape_of(tbl regclass, parts oid[] = NULL) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
 DECLARE
-    tree oid[] := ARRAY(SELECT audit.tree(tbl));
-    types oid[] := audit.inner_types(ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = tbl));
+    shape jsonb;
+    types oid[];
+    below oid[];
 BEGIN
-    RETURN (
-        SELECT jsonb_build_object(
-            'model', format('%I.%I', nspname, relname), 'schema', nspname, 'name', relname, 'home', audit.home(),
-            'columns', to_jsonb(ARRAY(
-                SELECT jsonb_build_object(
-                    'number', attnum, 'name', attname, 'type', format_type(atttypid, atttypmod),
-                    'type_id', atttypid || '/' || atttypmod
-                )
-                FROM pg_attribute WHERE attrelid = tbl AND attnum > 0 AND NOT attisdropped ORDER BY attnum
-            )),
-            'key', to_jsonb(ARRAY(
-                SELECT (SELECT attname FROM pg_attribute WHERE attrelid = tbl AND attnum = number)
-                FROM unnest(conkey) number
-            )),
-            'key_numbers', coalesce(conkey, '{}'), 'key_id', pg_constraint.oid,
-            'partitions', (
-                SELECT coalesce(jsonb_object_agg(p.oid, format('%s.%I', p.relnamespace::regnamespace, p.relname)), '{}')
-                FROM pg_class p WHERE p.oid = ANY (tree[2:])
-            ),
-            'triggers', (SELECT jsonb_object_agg(t.tbl::oid || '/' || t.name, t.state) FROM audit.triggers(tree) t),
+    SELECT jsonb_build_object(
+        'model', format('%I.%I', nspname, relname), 'schema', nspname, 'name', relname, 'home', audit.home(),
+        'columns', coalesce(columns, '[]'),
+        'key', to_jsonb(ARRAY(
+            SELECT (SELECT attname FROM pg_attribute WHERE attrelid = tbl AND attnum = number)
+            FROM unnest(conkey) number
+        )),
+        'key_numbers', coalesce(conkey, '{}'), 'key_id', pg_constraint.oid, 'partitions', '{}'::jsonb,
+        'triggers', (SELECT jsonb_object_agg(t.tbl::oid || '/' || t.name, t.state) FROM audit.triggers(ARRAY[c.oid]) t),
+        'labels', '{}'::jsonb, 'oids', ARRAY[c.oid, n.oid]::text[]
+    ), own_types, CASE relkind WHEN 'p' THEN '{}'::oid[] END
+    INTO shape, types, below
+    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        LEFT JOIN pg_constraint ON conrelid = c.oid AND contype = 'p',
+        (
+            SELECT jsonb_agg(jsonb_build_object(
+                'number', attnum, 'name', attname, 'type', format_type(atttypid, atttypmod),
+                'type_id', atttypid || '/' || atttypmod
+            ) ORDER BY attnum), array_agg(atttypid) FILTER (WHERE atttypid >= 16384)
+            FROM pg_attribute WHERE attrelid = tbl AND attnum > 0 AND NOT attisdropped
+        ) a (columns, own_types)
+    WHERE c.oid = tbl;
+
+    IF types IS NOT NULL THEN
+        types := audit.inner_types(types);
+        shape := shape || jsonb_build_object(
             'labels', (
                 SELECT coalesce(jsonb_object_agg(id, jsonb_build_object('type', type::regtype, 'label', label)), '{}')
                 FROM (
@@ -69,22 +78,34 @@ BEGIN
                     WHERE t.oid = ANY (types) AND attnum > 0 AND NOT attisdropped
                 ) labels (id, type, label)
             ),
-            'oids', ARRAY(
-                SELECT unnest(ARRAY[p.oid, p.relnamespace]) FROM pg_class p WHERE p.oid = ANY (tree)
-                UNION
-                SELECT unnest(array_remove(ARRAY[t.oid, typrelid], 0)) FROM pg_type t WHERE t.oid = ANY (types)
-                ORDER BY 1
-            )::text[]
-        ) || (
-            SELECT jsonb_strip_nulls(jsonb_build_object('detaching', jsonb_agg(part::oid::text ORDER BY part)))
-            FROM pg_inherits, audit.tree(inhrelid) part WHERE inhparent = ANY (tree) AND inhdetachpending
+            'oids', shape -> 'oids' || to_jsonb(ARRAY(
+                SELECT unnest(array_remove(ARRAY[t.oid, typrelid], 0))
+                FROM pg_type t WHERE t.oid = ANY (types) ORDER BY 1
+            )::text[])
+        );
+    END IF;
+
+    IF below IS NULL OR parts = '{}' THEN
+        RETURN shape;
+    ELSIF parts IS NULL THEN
+        below := (ARRAY(SELECT audit.tree(tbl)))[2:];
+    ELSE
+        below := ARRAY(SELECT part FROM unnest(parts) part WHERE tbl = ANY ((audit.lineage(part))[2:]));
+    END IF;
+    RETURN shape || jsonb_strip_nulls(jsonb_build_object(
+        'partitions', (
+            SELECT jsonb_object_agg(p.oid, format('%s.%I', p.relnamespace::regnamespace, p.relname))
+            FROM pg_class p WHERE p.oid = ANY (below)
+        ),
+        'triggers', shape -> 'triggers'
+            || (SELECT jsonb_object_agg(t.tbl::oid || '/' || t.name, t.state) FROM audit.triggers(below) t),
+        'detaching', (
+            SELECT jsonb_agg(part::oid::text ORDER BY part) FROM pg_inherits, audit.tree(inhrelid) part
+            WHERE inhrelid = ANY (below) AND inhdetachpending AND part = ANY (below)
         )
-        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-        LEFT JOIN pg_constraint ON conrelid = c.oid AND contype = 'p'
-        WHERE c.oid = tbl
-    );
-END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off;
-COMMENT ON FUNCTION audit.shape_of IS 'A table''s shape now, or NULL if it is gone.';
+    ));
+END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off;
+COMMENT ON FUNCTION audit.shape_of IS 'A table''s shape now with these partitions (NULL: all), or NULL if it is gone.';
 
 CREATE FUNCTION audit.shape_columns(shape jsonb) RETURNS TABLE (number integer, name text, type text, type_id text)
 IMMUTABLE LANGUAGE sql AS $$

@@ -14,7 +14,8 @@ WITH blocks AS (
         command IS DISTINCT FROM lag(command) OVER (own ORDER BY rank, lsn, ctid) AS opens_statement
     FROM ONLY audit.pending WINDOW own AS (PARTITION BY origin, txid)
 ), queue AS (
-    SELECT ctid, table_id, (SELECT max(seq) FROM ONLY audit.head) + sum(count) OVER earlier - count AS after,
+    SELECT ctid, table_id,
+        (SELECT coalesce(max(seq), 0) FROM ONLY audit.head) + sum(count) OVER earlier - count AS after,
         greatest((SELECT max(tx_ts) FROM ONLY audit.head), max(last_change) OVER earlier) AS tx_ts,
         sum(opens_statement::integer) OVER (PARTITION BY origin, txid ORDER BY rank, lsn, ctid)::integer AS statement
     FROM blocks WINDOW earlier AS (
@@ -67,7 +68,7 @@ BEGIN ATOMIC
     SELECT place, txid, statement, tx_ts, audit.role_of(model, method, action), res_id::jsonb, old_res_id::jsonb,
         old_values::jsonb, new_values::jsonb, extra_data::jsonb, false
     FROM audit.queued q
-    WHERE through > (SELECT max(seq) FROM ONLY audit.head) AND q.table_id = changes.table_id
+    WHERE through > (SELECT coalesce(max(seq), 0) FROM ONLY audit.head) AND q.table_id = changes.table_id
         AND place > changes.after AND place <= through AND audit.role_of(model, method, action) = ANY (roles);
 END;
 COMMENT ON FUNCTION audit.changes IS 'A table''s entries with the given roles between two places, in no order.';

@@ -7,7 +7,11 @@ DECLARE
     faults jsonb := audit.faulty_triggers(tbl);
     changes jsonb;
 BEGIN
-    IF rule.state IS NULL OR rule.state = 'removed' OR (rule.shape = shape AND faults = '[]') THEN
+    IF rule.state IS NULL OR rule.state = 'removed' THEN
+        RETURN;
+    END IF;
+    rule.shape := audit.with_partitions(rule.table_id, rule.shape);
+    IF rule.shape = shape AND faults = '[]' AND audit.trigger_argument(tbl) = audit.argument_of(rule) THEN
         RETURN;
     END IF;
     changes := audit.shape_changes(rule.shape, shape);
@@ -40,7 +44,7 @@ BEGIN
     rule.tbl := tbl;
     rule.state := 'removed';
     rule.options := coalesce(rule.options, '{}');
-    rule.shape := audit.shape_of(tbl);
+    rule.shape := audit.shape_of(tbl, '{}');
     rule.model := rule.shape ->> 'model';
     RETURN rule;
 END $$;
@@ -65,6 +69,15 @@ CREATE FUNCTION audit.hides_rows(tbl regclass, reader regrole) RETURNS bool STAB
 $$;
 COMMENT ON FUNCTION audit.hides_rows IS 'Whether row-level security applies to a role.';
 
+CREATE FUNCTION audit.may_audit(role regrole, tbl regclass) RETURNS bool STABLE LANGUAGE sql AS $$
+    SELECT coalesce(
+        pg_has_role(role, 'audit_manager', 'USAGE') AND has_table_privilege(role, tbl, 'SELECT')
+            AND NOT audit.hides_rows(tbl, role),
+        false
+    )
+$$;
+COMMENT ON FUNCTION audit.may_audit IS 'Whether a role could give a table a rule with audit_add_rule.';
+
 CREATE FUNCTION audit.open_rule(tbl regclass) RETURNS audit.rule_row LANGUAGE plpgsql AS $$
 DECLARE
     obstacle text := audit.obstacle(tbl);
@@ -83,3 +96,14 @@ BEGIN
     RETURN audit.lock_rule(tbl);
 END $$;
 COMMENT ON FUNCTION audit.open_rule IS 'Checks that the caller may manage a table''s rule, and locks it.';
+
+CREATE FUNCTION audit.require_all_rows(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF audit.hides_rows(tbl, audit.caller()) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('permission denied for table "%s"', tbl),
+            DETAIL = 'Row-level security hides rows from you that the log would show.',
+            HINT = 'Add or alter the rule as a role that can read every row.';
+    END IF;
+END $$;
+COMMENT ON FUNCTION audit.require_all_rows IS 'Raises an error if row-level security applies to the caller.';

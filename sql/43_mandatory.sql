@@ -1,7 +1,7 @@
 -- The tables that the setting mandatory_models lists. Each has a rule that records everything, marked by listed_as.
 
 CREATE FUNCTION audit.mandatory_items() RETURNS text[] STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'audit_mandatory_items';
-COMMENT ON FUNCTION audit.mandatory_items IS 'The items of mandatory_models.';
+COMMENT ON FUNCTION audit.mandatory_items IS 'The items of mandatory_models. An exception starts with "!".';
 
 CREATE FUNCTION audit.item_names(item text) RETURNS TABLE (schema text, name text, model text) IMMUTABLE STRICT ROWS 1
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_item_names';
@@ -22,9 +22,25 @@ STABLE LANGUAGE sql AS $$
     SELECT place, min(item)
     FROM unnest(schemas, names) WITH ORDINALITY t (schema, name, place)
     JOIN wanted w ON w.schema = t.schema::name AND w.name IN (t.name::name, '*') OR model = t.name::name
-    GROUP BY place
+    GROUP BY place HAVING NOT bool_or(starts_with(item, '!'))
 $$;
-COMMENT ON FUNCTION audit.listed IS 'The array position of each table that the items name, with one item that does.';
+COMMENT ON FUNCTION audit.listed IS 'The array position of each table that the items list, with one item that does.';
+
+CREATE FUNCTION audit.is_excepted(schema text, name text) RETURNS bool STABLE LANGUAGE plpgsql AS $$
+DECLARE
+    items CONSTANT text[] := audit.mandatory_items();
+BEGIN
+    IF strpos(items::text, '!') = 0 THEN
+        RETURN false;
+    END IF;
+    RETURN EXISTS (
+        SELECT FROM audit.listed(
+            ARRAY(SELECT ltrim(item, '!') FROM unnest(items) item WHERE starts_with(item, '!')),
+            ARRAY[schema], ARRAY[name]
+        )
+    );
+END $$ SET plan_cache_mode = force_generic_plan;
+COMMENT ON FUNCTION audit.is_excepted IS 'Whether an exception in mandatory_models names this table.';
 
 CREATE FUNCTION audit.may_name(item text, tables oid[]) RETURNS bool STABLE LANGUAGE sql AS $$
     SELECT EXISTS (
@@ -35,6 +51,23 @@ CREATE FUNCTION audit.may_name(item text, tables oid[]) RETURNS bool STABLE LANG
 $$;
 COMMENT ON FUNCTION audit.may_name IS 'Whether an item could name one of these tables, ignoring all other tables.';
 
+CREATE FUNCTION audit.item_for(rule audit.rule_row) RETURNS text STABLE LANGUAGE plpgsql AS $$
+DECLARE
+    items CONSTANT text[] := audit.mandatory_items();
+BEGIN
+    IF audit.is_excepted(rule.shape ->> 'schema', rule.shape ->> 'name') THEN
+        RETURN NULL;
+    ELSIF audit.may_name(rule.listed_as, ARRAY[rule.tbl]) THEN
+        RETURN rule.listed_as;
+    END IF;
+    RETURN coalesce(
+        (SELECT item FROM audit.listed(items, ARRAY[rule.shape ->> 'schema'], ARRAY[rule.shape ->> 'name'])),
+        (SELECT rule.listed_as WHERE audit.may_name(rule.listed_as, ARRAY(SELECT audit.tree(rule.tbl)))),
+        (SELECT min(listed_as) FROM pg_inherits JOIN ONLY audit.rule r ON r.tbl = inhparent WHERE inhrelid = rule.tbl)
+    );
+END $$ SET plan_cache_mode = force_generic_plan;
+COMMENT ON FUNCTION audit.item_for IS 'The item that keeps a table mandatory once its name or relatives have changed.';
+
 CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) STABLE LANGUAGE sql AS $$
     WITH candidates AS MATERIALIZED (
         SELECT array_agg(c.oid::regclass) AS oids, array_agg(nspname::text) AS schemas,
@@ -44,7 +77,13 @@ CREATE FUNCTION audit.listings() RETURNS TABLE (item text, tables regclass[]) ST
     )
     SELECT DISTINCT given, ARRAY(
         SELECT oids[place]
-        FROM candidates, audit.listed(ARRAY[given], schemas COLLATE "default", names COLLATE "default")
+        FROM candidates, audit.listed(
+            ltrim(given, '!') || ARRAY(
+                SELECT other FROM unnest(audit.mandatory_items()) other
+                WHERE starts_with(other, '!') AND NOT starts_with(given, '!')
+            ),
+            schemas COLLATE "default", names COLLATE "default"
+        )
         UNION
         SELECT tbl FROM audit.last_rules WHERE listed_as = given AND tbl IS NOT NULL
         ORDER BY 1
@@ -71,7 +110,7 @@ CREATE FUNCTION audit.mandatory_item_of(rule audit.rule_row) RETURNS text LANGUA
 DECLARE
     items text[] := audit.mandatory_items();
 BEGIN
-    IF items = '{}' THEN
+    IF items = '{}' OR audit.is_excepted(rule.shape ->> 'schema', rule.shape ->> 'name') THEN
         RETURN NULL;
     -- Keep the earlier match. Otherwise creating a table res.partner would end the mandatory rule of res_partner.
     ELSIF rule.listed_as = ANY (items) THEN
@@ -86,10 +125,10 @@ CREATE FUNCTION audit.refuse_for_mandate(attempt text, model text, item text) RE
         format('cannot %s table "%s"', attempt, model),
         format('Its auditing is mandatory: mandatory_models lists it as %s.', item),
         CASE source
-            WHEN 'database' THEN 'Take it off the list with audit_set.'
-            WHEN 'environment' THEN 'Take it out of OPENSPP_AUDIT_MANDATORY_MODELS in the server''s environment.'
-            ELSE 'Take it out of audit.mandatory_models in the server''s config file.'
-        END
+            WHEN 'database' THEN 'Take it off the list with audit_set'
+            WHEN 'environment' THEN 'Take it out of OPENSPP_AUDIT_MANDATORY_MODELS in the server''s environment'
+            ELSE 'Take it out of audit.mandatory_models in the server''s config file'
+        END || format(', or add the exception !%s there.', model)
     )
     FROM audit.read_settings() WHERE name = 'mandatory_models'
 $$;
@@ -122,24 +161,33 @@ CREATE FUNCTION audit.missing_rules(tables oid[]) RETURNS jsonb STABLE LANGUAGE 
 DECLARE
     items text[] := audit.mandatory_items();
 BEGIN
-    IF items = '{}' OR EXISTS (SELECT FROM ONLY audit.awaited) AND NOT EXISTS (SELECT FROM ONLY audit.trail) THEN
+    IF items = '{}' THEN
         RETURN '[]';
-    -- Renaming a schema renames every table in it, so check all tables.
-    ELSIF tables IS NULL OR EXISTS (SELECT FROM pg_namespace WHERE oid = ANY (tables)) THEN
+    ELSIF tables IS NULL THEN
         tables := ARRAY(SELECT oid FROM pg_class WHERE relkind IN ('r', 'p'));
     END IF;
     RETURN to_jsonb(ARRAY(
-        SELECT jsonb_build_object('tbl', oids[place], 'item', item)
+        SELECT jsonb_build_object('tbl', wanted, 'item', min(item))
         FROM (
-            SELECT array_agg(c.oid) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
-            FROM unnest(tables) t (oid) JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
-            WHERE relkind IN ('r', 'p')
-        ) candidates, audit.listed(items, schemas COLLATE "default", names COLLATE "default"),
-            audit.lineage(oids[place]) line
-        WHERE audit.obstacle(oids[place]) IS NULL AND NOT EXISTS (
+            SELECT oids[place], item
+            FROM (
+                SELECT array_agg(c.oid) AS oids, array_agg(nspname::text) AS schemas, array_agg(relname::text) AS names
+                FROM unnest(tables) t (oid) JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
+                WHERE relkind IN ('r', 'p')
+            ) candidates, audit.listed(items, schemas COLLATE "default", names COLLATE "default")
+            UNION ALL
+            -- A write to a mandatory table can reach the rows of one that inherits from it.
+            SELECT inhrelid, listed_as FROM pg_inherits JOIN ONLY audit.rule ON tbl = inhparent
+            WHERE inhrelid = ANY (tables) AND listed_as = ANY (items)
+                AND NOT (SELECT relispartition FROM pg_class WHERE oid = inhrelid)
+        ) listed (wanted, item), audit.lineage(wanted) line
+        WHERE audit.obstacle(wanted) IS NULL AND NOT EXISTS (
             SELECT FROM audit.rule_row r WHERE tbl = ANY (line) AND listed_as = ANY (items) AND r = audit.widened(r)
+        ) AND NOT EXISTS (
+            SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+            WHERE c.oid = ANY (line) AND audit.is_excepted(nspname, relname)
         )
-        ORDER BY cardinality(line), oids[place]
+        GROUP BY wanted, line ORDER BY cardinality(line), wanted
     ));
 END $$ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off;
 COMMENT ON FUNCTION audit.missing_rules IS 'The listed tables among these (NULL: all) that lack a mandatory rule.';
@@ -181,20 +229,30 @@ DECLARE
     above regclass := (SELECT relid FROM unnest(audit.lineage(tbl)) relid WHERE relid = ANY (relatives) LIMIT 1);
     rule audit.rule_row := audit.lock_rule(coalesce(above, tbl));
     below audit.rule_row;
+    parent audit.rule_row;
 BEGIN
     IF rule.shape IS NULL THEN
         RETURN;
     ELSIF rule.state = 'removed' THEN
         rule := audit.with_mask(rule, mask);
     END IF;
+    FOR parent IN
+        SELECT r.* FROM pg_inherits JOIN audit.rule_row r ON r.tbl = inhparent
+        WHERE inhrelid = rule.tbl AND r.listed_as IS NOT NULL
+    LOOP
+        rule := audit.also_masking(rule, audit.mask_of(parent));
+    END LOOP;
     FOR below IN SELECT r.* FROM unnest(audit.ruled_relatives(rule.tbl)) part, audit.lock_rule(part) r LOOP
         rule := audit.with_mask(rule, ARRAY(SELECT DISTINCT unnest(audit.mask_of(rule) || audit.mask_of(below))));
         below.state := 'removed';
         PERFORM audit.put_rule(below);
     END LOOP;
     rule.listed_as := coalesce(audit.mandatory_item_of(rule), item);
-    PERFORM audit.put_rule(audit.widened(rule));
-    IF EXISTS (SELECT FROM audit.temporary_ties() WHERE rule.shape -> 'oids' ? relation::text) THEN
+    rule.table_id := audit.put_rule(audit.widened(rule));
+    PERFORM audit.add_note(rule.table_id, 'loose') WHERE parent.tbl IS NOT NULL;
+    PERFORM audit.apply_mandatory(ARRAY(SELECT inhrelid FROM pg_inherits WHERE inhparent = rule.tbl))
+    FROM pg_class WHERE oid = rule.tbl AND relkind = 'r' AND relhassubclass;
+    IF EXISTS (SELECT FROM audit.temporary_ties(), audit.rules_on(ARRAY[relation]) r WHERE r.tbl = rule.tbl) THEN
         RAISE WARNING USING
             MESSAGE = format('mandatory table "%s" depends on a temporary object', rule.model),
             DETAIL = 'The table, or a part of it, will be dropped when the connection that has that object ends.';
@@ -221,6 +279,9 @@ COMMENT ON FUNCTION audit.apply_mandatory IS 'Makes the rules of these tables (N
 
 CREATE FUNCTION audit.release_unlisted() RETURNS void LANGUAGE sql AS $$
     UPDATE ONLY audit.rule SET listed_as = NULL
-    WHERE listed_as IS NOT NULL AND listed_as <> ALL ((SELECT audit.mandatory_items())::text[])
+    WHERE listed_as IS NOT NULL AND (
+        listed_as <> ALL ((SELECT audit.mandatory_items())::text[])
+            OR audit.is_excepted(shape ->> 'schema', shape ->> 'name')
+    )
 $$;
 COMMENT ON FUNCTION audit.release_unlisted IS 'Turns the rules of tables that are no longer listed into ordinary ones.';

@@ -27,6 +27,7 @@ CREATE FUNCTION audit.add_rule(
 DECLARE
     rule audit.rule_row := audit.open_rule(tbl);
     relative regclass := (audit.ruled_relatives(tbl))[1];
+    old_mask CONSTANT text[] := audit.mask_of(rule);
     namesake jsonb := jsonb_path_query_first(audit.faulty_triggers(tbl), '$[*] ? (@.state == "replaced")');
 BEGIN
     IF num_nulls(log_create, log_write, log_unlink, post_to_chatter) > 0 THEN
@@ -45,6 +46,7 @@ BEGIN
             HINT = 'Rename the trigger with ALTER TRIGGER.';
     END IF;
 
+    DELETE FROM ONLY audit.rule_note WHERE table_id = rule.table_id AND kind = 'by schema';
     rule.options := CASE rule.state WHEN 'removed' THEN '{}' ELSE rule.options END;
     rule.state := 'enabled';
     rule := audit.with_options(rule, jsonb_build_object(
@@ -58,6 +60,7 @@ BEGIN
     END IF;
     PERFORM audit.warn_of_derived(rule);
     PERFORM audit.warn_of_foreign(ARRAY(SELECT audit.tree(tbl)));
+    PERFORM audit.warn_of_lost_mask(audit.with_mask_columns(rule), old_mask) WHERE mask IS DISTINCT FROM '{}';
     RETURN audit.put_rule(rule);
 END $$;
 COMMENT ON FUNCTION audit.add_rule IS 'The body of audit_add_rule.';
@@ -84,12 +87,7 @@ CREATE FUNCTION audit.with_options(rule audit.rule_row, changes jsonb) RETURNS a
 DECLARE
     tbl regclass := rule.tbl;
 BEGIN
-    IF audit.hides_rows(tbl, audit.caller()) THEN
-        RAISE insufficient_privilege USING
-            MESSAGE = format('permission denied for table "%s"', tbl),
-            DETAIL = 'Row-level security hides rows from you that the log would show.',
-            HINT = 'Add or alter the rule as a role that can read every row.';
-    END IF;
+    PERFORM audit.require_all_rows(tbl);
     rule.options := audit.changed_options(rule.options, changes, tbl, rule.shape -> 'columns');
     IF audit.masked_key(rule) IS NOT NULL THEN
         RAISE invalid_parameter_value USING
@@ -146,18 +144,13 @@ CREATE FUNCTION audit.disable_rule(tbl regclass) RETURNS void LANGUAGE sql AS $$
 $$;
 COMMENT ON FUNCTION audit.disable_rule IS 'The body of audit_disable_rule.';
 
-CREATE FUNCTION audit.enable_rule(tbl regclass) RETURNS void LANGUAGE sql AS $$
-    SELECT audit.switch_rule(tbl, 'enabled')
-$$;
-COMMENT ON FUNCTION audit.enable_rule IS 'The body of audit_enable_rule.';
-
 CREATE FUNCTION audit.switch_rule(tbl regclass, state text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     rule audit.rule_row := audit.open_rule(tbl);
 BEGIN
     IF rule.state = 'removed' AND state = 'removed' THEN
         DELETE FROM ONLY audit.suspended WHERE table_id = rule.table_id;
-        IF FOUND THEN
+        IF FOUND OR audit.leave_unaudited(rule) THEN
             RETURN;
         END IF;
     END IF;
@@ -165,6 +158,25 @@ BEGIN
     rule.state := state;
     PERFORM audit.refuse_weakening(rule);
     PERFORM audit.put_rule(rule);
-    PERFORM audit.resume_rules(ARRAY(SELECT audit.tree(tbl)), audit.mask_of(rule)) WHERE state = 'removed';
+    IF state = 'removed' THEN
+        PERFORM audit.add_note(rule.table_id, 'opted out');
+        PERFORM audit.resume_rules(ARRAY(SELECT audit.tree(tbl)), audit.mask_of(rule));
+    END IF;
 END $$;
 COMMENT ON FUNCTION audit.switch_rule IS 'Enables, disables or removes a rule.';
+
+CREATE FUNCTION audit.leave_unaudited(rule audit.rule_row) RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+    has_triggers CONSTANT bool := NOT audit.is_covered(rule.tbl)
+        AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = rule.tbl AND tgfoid = 'audit.capture'::regproc);
+BEGIN
+    PERFORM audit.drop_triggers(rule.tbl) WHERE has_triggers;
+    DELETE FROM ONLY audit.rule_note WHERE kind = 'former name' AND name = rule.model;
+    RETURN FOUND OR has_triggers;
+END $$;
+COMMENT ON FUNCTION audit.leave_unaudited IS 'Removes what suggests that a table should have a rule. True if any did.';
+
+CREATE FUNCTION audit.apply_masks() RETURNS void LANGUAGE sql AS $$
+    SELECT audit.put_rule(audit.lock_rule(tbl)) FROM audit.lacking_masks()
+$$;
+COMMENT ON FUNCTION audit.apply_masks IS 'Makes every rule mask what mask_columns names.';

@@ -100,6 +100,8 @@ BEGIN
             WHERE p.oid = fn AND table_id = old.table_id
             RETURNING function_rule.* INTO STRICT new;
         END IF;
+        PERFORM audit.add_note(old.table_id, 'former function', old.signature)
+        WHERE old.enabled AND old.signature IS DISTINCT FROM new.signature;
         PERFORM audit.emit_function_rule(old, new);
     END LOOP;
 END $$;

@@ -73,7 +73,8 @@ CREATE FUNCTION audit.remove_function(fn regprocedure) RETURNS void LANGUAGE plp
 DECLARE
     old audit.function_rule := audit.lock_function_rule(fn);
 BEGIN
-    IF old.enabled IS NOT TRUE THEN
+    DELETE FROM ONLY audit.rule_note WHERE kind = 'former function' AND name = audit.signature(fn);
+    IF old.enabled IS NOT TRUE AND NOT FOUND THEN
         RAISE undefined_object USING
             MESSAGE = format('function %s has no audit rule', fn),
             HINT = 'The view audit.functions lists those that have one.';
@@ -86,7 +87,21 @@ COMMENT ON FUNCTION audit.remove_function IS 'The body of audit_remove_function.
 
 CREATE FUNCTION audit_add_function(fn regprocedure, log_arguments bool = false) RETURNS bigint
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
-COMMENT ON FUNCTION audit_add_function IS 'Records each committed call of a routine. Returns its table_id.';
+COMMENT ON FUNCTION audit_add_function(regprocedure, bool) IS
+    'Records each committed call of a routine. Returns its table_id.';
 
 CREATE FUNCTION audit_remove_function(fn regprocedure) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_manage';
-COMMENT ON FUNCTION audit_remove_function IS 'Stops recording a function''s calls. Its entries stay.';
+COMMENT ON FUNCTION audit_remove_function(regprocedure) IS 'Stops recording a function''s calls. Its entries stay.';
+
+-- A name in quotes comes here, and needs no list of argument types if no other function has it.
+CREATE FUNCTION audit_add_function(fn text, log_arguments bool = false) RETURNS bigint LANGUAGE sql
+RETURN @extschema@.audit_add_function(
+    CASE WHEN fn ~ '[)][[:space:]]*$' THEN fn::regprocedure ELSE fn::regproc::regprocedure END, log_arguments
+);
+COMMENT ON FUNCTION audit_add_function(text, bool) IS 'The same for a name, with or without argument types.';
+
+CREATE FUNCTION audit_remove_function(fn text) RETURNS void LANGUAGE sql
+RETURN @extschema@.audit_remove_function(
+    CASE WHEN fn ~ '[)][[:space:]]*$' THEN fn::regprocedure ELSE fn::regproc::regprocedure END
+);
+COMMENT ON FUNCTION audit_remove_function(text) IS 'The same for a name, with or without argument types.';

@@ -49,11 +49,6 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.put_up_guards IS 'Creates or repairs the extension''s own triggers, and lists those it did.';
 
-CREATE FUNCTION audit.await_restore() RETURNS void LANGUAGE sql AS $$
-    INSERT INTO audit.awaited SELECT true WHERE NOT EXISTS (SELECT FROM ONLY audit.trail) ON CONFLICT DO NOTHING
-$$;
-COMMENT ON FUNCTION audit.await_restore IS 'Keeps mandatory tables from beginning a trail.';
-
 CREATE FUNCTION audit.is_changing_settings() RETURNS bool LANGUAGE sql AS $$
     SELECT EXISTS (
         SELECT FROM ONLY audit.pending

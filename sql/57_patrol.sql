@@ -31,17 +31,25 @@ COMMENT ON FUNCTION audit.patrol IS 'The checks that lock no user''s table. Says
 
 CREATE FUNCTION audit.suspects() RETURNS SETOF oid STABLE LANGUAGE sql AS $$
     (
-        SELECT tbl FROM ONLY audit.rule
-        WHERE tbl IS NOT NULL AND state <> 'removed' AND (shape IS DISTINCT FROM audit.shape_of(tbl) OR EXISTS (
-            SELECT FROM jsonb_each_text(shape -> 'triggers')
-            WHERE key ~ '^[0-9]+/audit_(capture|truncate)$' AND value <> 'always'
-        ))
+        SELECT tbl FROM audit.rule_row r, audit.with_partitions(table_id, shape) whole
+        WHERE tbl IS NOT NULL AND state <> 'removed' AND (
+            whole IS DISTINCT FROM audit.shape_of(tbl)
+                OR audit.trigger_argument(tbl) IS DISTINCT FROM audit.argument_of(r)
+            OR EXISTS (
+                SELECT FROM jsonb_each_text(whole -> 'triggers')
+                WHERE key ~ '^[0-9]+/audit_(capture|truncate)$' AND value <> 'always'
+            )
+        )
         ORDER BY table_id
     )
     UNION ALL
     SELECT tbl FROM jsonb_to_recordset(audit.missing_rules(NULL)) u (tbl oid)
+    UNION ALL
+    SELECT tbl FROM audit.schema_tables(NULL) WHERE is_allowed
+    UNION ALL
+    SELECT tbl FROM audit.lacking_masks()
 $$;
-COMMENT ON FUNCTION audit.suspects IS 'The tables that differ from their stored shape, or lack a mandatory rule.';
+COMMENT ON FUNCTION audit.suspects IS 'The tables that differ from their stored shape, or lack a rule or a mask.';
 
 CREATE FUNCTION audit.visit(tbl regclass) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
@@ -62,6 +70,13 @@ BEGIN
         PERFORM audit.apply_mandatory(ARRAY[tbl]);
     EXCEPTION WHEN OTHERS THEN
         unfinished := format('mandatory table "%s" is not audited yet: %s', tbl, SQLERRM);
+    END;
+    BEGIN
+        PERFORM audit.apply_schemas(ARRAY[tbl]);
+        PERFORM audit.put_rule(audit.lock_rule($1)) FROM audit.rule_of($1) r
+        WHERE state <> 'removed' AND options <> (audit.with_mask_columns(r)).options;
+    EXCEPTION WHEN OTHERS THEN
+        unfinished := format('table "%s" lacks its rule or its mask: %s', tbl, SQLERRM);
     END;
     RETURN unfinished;
 END $$;

@@ -15,11 +15,21 @@ CREATE FUNCTION audit.rekeyings(table_id integer) RETURNS SETOF bigint STABLE RO
     SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
-    SELECT place FROM unnest('{ddl,tamper}'::text[]) kind, audit.entries_of_kind(kind) e
-    -- "+ 0" keeps the planner from using the index on table_id.
-    WHERE CASE WHEN e.table_id + 0 = rekeyings.table_id AND (method = 'ddl' OR model = 'audit') THEN
-        extra_data::jsonb @? '$.changes[*] ? (@.change == "key" || @.change == "rewrite_key")'
-    END;
+    WITH marks AS (
+        SELECT place, changes @> '[{"change": "same_key"}]' AS is_lifting,
+            changes @? '$[*] ? (@.change == "rewrite_key" || @.change == "key" && @.from.size() > 0)' AS ends_a_key
+        FROM unnest('{ddl,tamper}'::text[]) kind, audit.entries_of_kind(kind) e,
+            -- "+ 0" keeps the planner from using the index on table_id.
+            LATERAL (SELECT CASE WHEN e.table_id + 0 = rekeyings.table_id AND (method = 'ddl' OR model = 'audit') THEN
+                extra_data::jsonb -> 'changes'
+            END) own (changes)
+        WHERE changes @? '$[*] ? (@.change == "key" || @.change == "rewrite_key" || @.change == "same_key")'
+            AND NOT changes @> '[{"change": "replace_table"}]'
+    )
+    -- audit_continue_history lifts the rekeyings before it, back to the last that ended a key.
+    SELECT place FROM marks m WHERE NOT is_lifting AND (
+        SELECT is_lifting FROM marks WHERE place > m.place AND (is_lifting OR ends_a_key) ORDER BY place LIMIT 1
+    ) IS NOT TRUE;
 END $$;
 COMMENT ON FUNCTION audit.rekeyings IS 'The places of the entries that redefined or rewrote a table''s primary key.';
 

@@ -69,7 +69,8 @@ BEGIN
     FROM (
         SELECT place, method FROM audit.placed WHERE place IN (first, last)
         UNION ALL
-        SELECT place, method FROM audit.queued WHERE place IN (first, last) AND last > (SELECT max(seq) FROM audit.head)
+        SELECT place, method FROM audit.queued
+        WHERE place IN (first, last) AND last > (SELECT coalesce(max(seq), 0) FROM audit.head)
     ) ends;
 END $$;
 COMMENT ON FUNCTION audit.open_ends IS 'A record''s first place unless a create, and its last place unless an unlink.';
@@ -80,7 +81,8 @@ BEGIN
     RAISE WARNING USING
         MESSAGE = format('%s entries of this record of table "%s" may not have been reached', side, tbl),
         DETAIL = format('It may have had another key, since %s.', cause),
-        HINT = 'Find such an entry in audit.log, and pass that row as the id.';
+        HINT = 'Find such an entry in audit.log, and pass that row as the id. '
+            'If the key kept its values, call audit_continue_history.';
 END $$;
 COMMENT ON FUNCTION audit.warn_unreached IS 'Raises the warning that a record may have earlier or later entries.';
 
@@ -115,7 +117,7 @@ BEGIN
         old_res_id, withheld
     FROM audit.sealed WHERE seq = ANY (places) ORDER BY seq;
 
-    IF places[cardinality(places)] > (SELECT max(seq) FROM audit.head) THEN
+    IF places[cardinality(places)] > (SELECT coalesce(max(seq), 0) FROM audit.head) THEN
         RETURN QUERY
         WITH own AS MATERIALIZED (
             SELECT place, origin, txid, lsn, rank, line_number FROM audit.queued

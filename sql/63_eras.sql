@@ -12,7 +12,8 @@ CREATE TYPE audit.era AS (
     barrier text,   -- why no rebuild can cross the entry that opens it
     blind text,     -- why its entries may not be all that happened
     unseen bool,    -- whether a row may have been changed or replaced with no entry
-    tampered bool   -- whether a tamper entry opens it
+    tampered bool,  -- whether a tamper entry opens it
+    dead_end text   -- why its entries say nothing of the present rows, even if none is missing
 );
 COMMENT ON TYPE audit.era IS 'A stretch of the trail in which a table''s columns, key and rule stay the same.';
 

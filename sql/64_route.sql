@@ -89,9 +89,9 @@ BEGIN
             MESSAGE = format('table "%s" was truncated or rewritten by a concurrent transaction', tbl),
             HINT = 'Try again.';
     END IF;
-    RETURN (SELECT 'its triggers are off' FROM audit.triggers(tree) WHERE ours AND state <> 'always' LIMIT 1);
+    RETURN NULL;
 END $$;
-COMMENT ON FUNCTION audit.unreadable IS 'Why the caller cannot rebuild backwards from the present rows, or NULL.';
+COMMENT ON FUNCTION audit.unreadable IS 'Why the caller cannot read all of a table''s present rows, or NULL.';
 
 CREATE FUNCTION audit.route(
     tbl regclass, eras audit.era[], cut bigint, columns text[], OUT start audit.era, OUT forwards bool, OUT cause text
@@ -115,8 +115,13 @@ BEGIN
     SELECT * INTO start FROM unnest(eras)
     WHERE after > cut AND baseline IN ('empty', 'snapshot') ORDER BY after LIMIT 1;
     later := CASE
-        WHEN NOT FOUND
-            THEN coalesce(audit.why_no_rebuild(table_id, eras, cut, (eras[1]).through, columns), audit.unreadable(tbl))
+        WHEN NOT FOUND THEN coalesce(
+            audit.why_no_rebuild(table_id, eras, cut, (eras[1]).through, columns), audit.unreadable(tbl),
+            (
+                SELECT 'its triggers are off' FROM audit.triggers(ARRAY(SELECT audit.tree(route.tbl)))
+                WHERE ours AND state <> 'always' LIMIT 1
+            )
+        )
         WHEN start.baseline = 'snapshot' THEN audit.why_no_rebuild(table_id, eras, cut, start.through, columns)
         ELSE audit.why_no_rebuild(table_id, eras, cut, start.after - 1, columns)
     END;

@@ -62,6 +62,10 @@ BEGIN
     IF before IS NULL THEN
         RAISE null_value_not_allowed USING
             MESSAGE = 'the time must not be null', HINT = 'Give the time before which entries are to be removed.';
+    ELSIF before > clock_timestamp() THEN
+        RAISE WARNING USING
+            MESSAGE = format('%s is in the future, so every entry is purged', before),
+            HINT = 'If that is a mistake and the transaction is still open, roll it back.';
     END IF;
     removed := (audit.remove_oldest(before, NULL)).removed;
     SELECT string_agg(DISTINCT destination, ', ') INTO behind FROM audit.owed

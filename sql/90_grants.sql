@@ -2,7 +2,7 @@
 DO $$
 DECLARE
     readable CONSTANT text[] := '{
-        log, sealed, unsealed, head, settings, status, rules, mandatory, functions, chatter,
+        log, sealed, unsealed, head, settings, status, rules, mandatory, functions, chatter, coverage, schemas, checks,
         placed, queued, keeping, last_rules, subjects, kinds
     }';
     -- The views, history, time travel, revert and search run with their caller's rights.
@@ -15,6 +15,7 @@ DECLARE
         present_rows, moves, merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds,
         check_unchanged, check_exact, rekeyings, last_trace, key_condition, find_key, live_key, places_of,
         open_ends, warn_unreached, warn_of_rekeying,
+        read_coverage, compare, compare_keyed, compare_keyless, is_stand_in,
         search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity
     }';
     older CONSTANT oid[] := coalesce(nullif(pg_catalog.current_setting('audit_update.objects', true), ''), '{}');

@@ -1,10 +1,11 @@
 //! Where the server calls in, other than through SQL: this file says which modules each hook and callback calls.
 
 use crate::capture::{self, calls};
+use crate::lifecycle::restore;
 use crate::pg::fmgr::{self, AroundCalls};
 use crate::pg::hook::{self, AroundTriggers, AroundUtility, Statement};
 use crate::pg::object::{self, Verb};
-use crate::pg::{NodeTag, Oid, catalog, compat, pg_sys, process, table, transaction};
+use crate::pg::{NodeTag, Oid, catalog, compat, ddl, error, pg_sys, process, table, text, transaction};
 use crate::worker::eviction;
 use crate::{guard, permit, rules, settings, shmem, store};
 
@@ -14,10 +15,18 @@ pub fn init() {
     hook::around_triggers::<Hooks>();
     hook::around_utility::<Hooks>();
     fmgr::around_calls::<Hooks>();
-    compat::before_query(permit::check_table);
+    compat::before_query(|table, is_written| {
+        permit::check_table(table);
+        if is_written {
+            guard::before_write(table);
+        }
+    });
     table::before_open(permit::check_table);
     object::observe(|access| match access.verb {
-        Verb::Truncate => capture::truncate::includes(access.object),
+        Verb::Truncate => {
+            guard::before_write(access.object);
+            capture::truncate::includes(access.object);
+        }
         _ => guard::observe(access),
     });
     transaction::before_commit(|| {
@@ -30,6 +39,9 @@ pub fn init() {
         store::forget(relation);
         settings::forget(relation);
         capture::forget(relation);
+        if relation.is_none() {
+            guard::forget();
+        }
     });
     transaction::on_rollback_to(|subtransaction| {
         capture::rolled_back_to(subtransaction);
@@ -56,6 +68,17 @@ impl AroundCalls for Hooks {
     #[inline]
     fn wants(function: Oid) -> bool {
         permit::forbids(function) || capture::truncate::awaits(function) || rules::function::find(function).is_some()
+    }
+
+    fn before_ours(function: Oid) {
+        // Otherwise the server's error names only the schema.
+        let may_use = |schema| compat::may_use_schema(schema, process::current_role());
+        if !permit::is_held() && !store::Tables::find().is_none_or(|tables| may_use(tables.schema)) {
+            let name = text::to_utf8(&catalog::function_name(function).unwrap_or_default()).into_owned();
+            error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for function {name}")
+                .hint("It needs membership in the role \"audit_user\".")
+                .raise();
+        }
     }
 
     unsafe fn before(call: pg_sys::FunctionCallInfo) {
@@ -90,6 +113,8 @@ impl AroundUtility for Hooks {
 
     fn before(statement: &Statement) -> Self::State {
         permit::check_command(statement.tag());
+        restore::before_command();
+        ddl::variable_set(statement).iter().for_each(|name| capture::warn_if_mistyped(name));
         let watch = guard::before_utility(statement);
         let afterwards = match statement.tag() {
             NodeTag::T_CopyStmt => {

@@ -27,7 +27,7 @@ extern "C-unwind" fn _PG_init() {
         settings::init();
         capture::init();
         guard::init();
-        lifecycle::variable::init();
+        lifecycle::dump::init();
         hooks::init();
         capture::calls::init();
         if pg::process::is_preloading() {

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::{LazyLock, OnceLock};
 
 use audit_backends::DEFINITIONS;
+use audit_rules::{mandatory, patterns};
 use audit_settings::{Layer, Settings};
 
 use crate::pg::guc::{self, Scope, Variable};
@@ -27,7 +28,10 @@ static START: OnceLock<Start> = OnceLock::new();
 pub struct Common {
     pub node: Vec<u8>,
     pub max_entry_bytes: usize,
-    pub has_mandatory_models: bool,
+    pub mandatory_items: Vec<String>,
+    pub mask_patterns: Vec<String>,
+    /// Whether `mask_columns` comes from a layer at least as high as that of `mandatory_models`.
+    pub masks_mandatory: bool,
     table: Oid,
     generation: u64,
 }
@@ -59,17 +63,34 @@ pub fn higher() -> Settings {
     resolve(&Layer::new())
 }
 
+/// What looks mistyped in the settings that are lists.
+pub fn list_problems(settings: &Settings) -> Vec<String> {
+    ["mandatory_models", "mask_columns"].iter().flat_map(|name| mandatory::problems(name, settings.get(name))).collect()
+}
+
+/// Whether this name, without its prefix, is that of a setting or of one of a session's variables.
+pub fn is_known(name: &str) -> bool {
+    DEFINITIONS.iter().any(|it| it.name == name) || OF_A_SESSION.contains(&name)
+}
+
 /// Names in the server's log each value of a higher layer that cannot be read, and each name that is no setting's.
 pub fn log_problems() {
     let warn = |problem: &str| error!(ERRCODE_CONFIG_FILE_ERROR, "audit: {problem}").warn();
     higher().problems().for_each(|(_, problem)| warn(problem));
+    list_problems(&higher()).iter().for_each(|problem| warn(problem));
     let _scratch = Scratch::enter();
     let variables = std::env::vars_os().map(|(name, _)| (name.to_string_lossy().into_owned(), PREFIX, "environment"));
     let lines = conf::read(conf::File::Main).into_iter().map(|(name, _)| (name, "audit.", "config file"));
     for (full_name, prefix, layer) in variables.chain(lines) {
-        let Some(name) = full_name.strip_prefix(prefix).map(str::to_lowercase) else { continue };
-        if DEFINITIONS.iter().all(|it| it.name != name) && !OF_A_SESSION.contains(&&*name) {
-            warn(&format!("{full_name:?} in the {layer} is no setting, and has no effect"));
+        let unknown = format!("{full_name:?} in the {layer} is no setting, and has no effect");
+        match full_name.strip_prefix(prefix) {
+            Some(name) if is_known(&name.to_lowercase()) => {}
+            Some(_) => warn(&unknown),
+            // OpenSPP's module has this prefix.
+            None if full_name.to_lowercase().contains("spp_audit") => {
+                warn(&format!("{unknown}: ours begin with {prefix:?}"))
+            }
+            None => {}
         }
     }
 }
@@ -98,7 +119,9 @@ pub fn common() -> Rc<Common> {
         let common = Rc::new(Common {
             node: text::from_utf8(settings.get("node")).into_owned(),
             max_entry_bytes: settings.number("max_entry_bytes") as usize,
-            has_mandatory_models: !settings.get("mandatory_models").is_empty(),
+            mandatory_items: mandatory::items(settings.get("mandatory_models")).into_iter().map(Into::into).collect(),
+            mask_patterns: patterns::of_mask_columns(settings.get("mask_columns")),
+            masks_mandatory: settings.source("mask_columns") <= settings.source("mandatory_models"),
             table: Tables::get().setting,
             generation: guc::file_generation(),
         });

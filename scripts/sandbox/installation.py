@@ -77,7 +77,8 @@ class Installation:
     def _copy(self, folder: Path) -> Path:
         """The server finds its folders relative to its program, so a copy keeps their paths under a new root."""
         copy = self.root / "server" / folder.relative_to("/")
-        unwanted = shutil.ignore_patterns("bitcode", "man", "*.a", "audit--*")
+        # PostGIS's upgrade scripts are links, which would come to 900 MB as files.
+        unwanted = shutil.ignore_patterns("bitcode", "man", "*.a", "audit--*", "postgis*--*--*")
         shutil.copytree(folder, copy, ignore=unwanted, ignore_dangling_symlinks=True, dirs_exist_ok=True)
         return copy
 

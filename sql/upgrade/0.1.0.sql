@@ -4,10 +4,36 @@ CREATE TABLE audit.rule_options (table_id integer PRIMARY KEY, options jsonb NOT
 SELECT pg_catalog.pg_extension_config_dump('audit.rule_options', '');
 CREATE TABLE audit.suspended (table_id integer PRIMARY KEY, state text NOT NULL);
 SELECT pg_catalog.pg_extension_config_dump('audit.suspended', '');
+CREATE TABLE audit.rule_partition (
+    part oid,
+    table_id integer,
+    name text NOT NULL,
+    triggers jsonb NOT NULL,
+    is_detaching bool NOT NULL,
+    PRIMARY KEY (part, table_id)
+);
+CREATE INDEX rule_partition_table ON audit.rule_partition (table_id);
+CREATE TABLE audit.rule_note (table_id integer, kind text, name text DEFAULT '', PRIMARY KEY (table_id, kind, name));
+CREATE INDEX rule_note_name ON audit.rule_note (name);
+CREATE TABLE audit.schema_rule (
+    name text PRIMARY KEY, skip text[], exclude text[], mask text[], added_by text NOT NULL
+);
+CREATE TABLE audit.reported (model text, problem text, PRIMARY KEY (model, problem));
+CREATE TABLE audit.checked (
+    table_id integer PRIMARY KEY, checked_at timestamptz NOT NULL, disagreements bigint, note text
+);
+SELECT pg_catalog.pg_extension_config_dump('audit.rule_note', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.schema_rule', '');
+ALTER TABLE audit.awaited ADD since timestamptz;
 
-ALTER TYPE audit.command ADD ATTRIBUTE respelled text[], ADD ATTRIBUTE detached_after bigint;
+ALTER TYPE audit.command ADD ATTRIBUTE respelled text[], ADD ATTRIBUTE detached_after bigint,
+    ADD ATTRIBUTE inherited text[], ADD ATTRIBUTE spares_ours bool, ADD ATTRIBUTE loaded oid,
+    ADD ATTRIBUTE restored oid[];
+ALTER TYPE audit.era ADD ATTRIBUTE dead_end text;
 
--- These take or give an audit.rule_row now, and CREATE OR REPLACE cannot change that.
-DROP FUNCTION audit.rebase_rule, audit.warn_of_derived, audit.open_rule, audit.rule_of, audit.hold_rule, audit.lock_rule,
+-- These have other arguments or results now, and CREATE OR REPLACE cannot change those.
+DROP FUNCTION audit.rebase_rule, audit.warn_of_derived, audit.open_rule, audit.rule_of, audit.hold_rule,
+    audit.lock_rule,
     audit.store_rule, audit.rule_values, audit.put_rule, audit.masked_key, audit.reshaped, audit.mandate, audit.in_full,
-    audit.refuse_weakening, audit.refuse_escape, audit.follow_partitions, audit.added_value;
+    audit.refuse_weakening, audit.refuse_escape, audit.follow_partitions, audit.added_value, audit.shape_of,
+    audit.follow_table, audit.break_reason;

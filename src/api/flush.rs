@@ -44,10 +44,14 @@ fn audit_flush(call: &Call) -> Option<Datum> {
     let tables = Tables::get();
     restore::leave(&tables);
     let done = match (State::of(&tables), signals()) {
-        (state @ (State::Empty | State::Awaited), _) if !lifecycle::has_mandatory_tables(&state) => true,
+        (state @ State::Empty, _) if !lifecycle::has_mandatory_tables(&state) => true,
         // The restore has not yet committed the trail's row, so there is nothing to seal.
         (State::Loading, _) if tables.presence() == Presence::Absent => true,
         (State::AwaitingTriggers(_), _) | (State::Loading, None) => false,
+        (State::Provisional, None) => {
+            lifecycle::begin(&tables);
+            seal_here(&tables)
+        }
         (_, Some(signals)) => signals.flush(process::database(), Duration::from_micros(timeout.max(0).unsigned_abs())),
         (_, None) => seal_here(&tables),
     };

@@ -91,10 +91,15 @@ fn readable_leaves(table: Oid) -> Option<Vec<Table>> {
 }
 
 fn audit_open_rows(call: &Call) -> Option<Datum> {
-    Some(readable_leaves(call.oid(0)?).is_some().into())
+    let table = call.oid(0)?;
+    Some(permit::as_caller(|| readable_leaves(table).is_some()).into())
 }
 
 fn audit_present_rows(call: &Call) -> Option<Datum> {
+    permit::as_caller(|| present_rows(call))
+}
+
+fn present_rows(call: &Call) -> Option<Datum> {
     let table = call.oid(0)?;
     let Some(leaves) = readable_leaves(table) else {
         error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "cannot read all rows of table \"{}\"", catalog::display_name(table))

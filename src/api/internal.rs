@@ -5,11 +5,12 @@ use pgrx::pg_sys::{RELKIND_PARTITIONED_TABLE, RELKIND_RELATION, TriggerRelationI
 use super::access;
 use crate::capture::{self, Event, encode};
 use crate::guard::refusal;
+use crate::lifecycle::{self, restore};
 use crate::pg::{
     Call, Datum, Snapshot, Table, catalog, compat, partition, process, spi, sql_functions, trigger, varlena,
 };
 use crate::store::Tables;
-use crate::{lifecycle, permit};
+use crate::{permit, shmem};
 
 sql_functions!(
     audit_latest,
@@ -20,6 +21,7 @@ sql_functions!(
     audit_put_trigger,
     audit_put_event_trigger,
     audit_enable_trigger,
+    audit_set_trigger_argument,
     audit_drop_trigger,
     audit_refuse,
     audit_begin_trail,
@@ -92,6 +94,12 @@ fn audit_enable_trigger(call: &Call) -> Option<Datum> {
     None
 }
 
+fn audit_set_trigger_argument(call: &Call) -> Option<Datum> {
+    permit::require();
+    trigger::set_argument(call.oid(0)?, &call.bytes(1)?);
+    None
+}
+
 fn audit_drop_trigger(call: &Call) -> Option<Datum> {
     permit::require();
     trigger::remove(TriggerRelationId, call.oid(0)?);
@@ -106,7 +114,12 @@ fn audit_refuse(call: &Call) -> Option<Datum> {
 
 fn audit_begin_trail(_: &Call) -> Option<Datum> {
     permit::require();
-    lifecycle::begin(&Tables::get());
+    if restore::is_provisional() {
+        permit::query("SELECT audit.await_restore()", &[]);
+        shmem::wake_at_commit();
+    } else {
+        lifecycle::begin(&Tables::get());
+    }
     Some(Datum::null())
 }
 
@@ -129,7 +142,7 @@ fn audit_emit(call: &Call) -> Option<Datum> {
 fn audit_invalidate(call: &Call) -> Option<Datum> {
     permit::require();
     let table = call.oid(0).filter(|&table| catalog::qualified_name(table).is_some());
-    table.map(compat::table_tree).into_iter().flatten().chain([Tables::get().rule]).for_each(catalog::invalidate);
+    table.map(compat::table_tree).into_iter().flatten().for_each(catalog::invalidate);
     Some(Datum::null())
 }
 

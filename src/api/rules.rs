@@ -1,14 +1,14 @@
 //! The management functions, and what their SQL needs of the crate `audit-rules`.
 
-use audit_rules::mandatory;
 use audit_rules::options::{Fault, Options};
+use audit_rules::{mandatory, patterns};
 use serde::Deserialize;
 
 use super::access::{MANAGER, require_role, require_writable};
 use crate::lifecycle::restore;
 use crate::pg::{Call, Code, Datum, Error, catalog, error, jsonb, pg_sys, spi, sql_functions, text, varlena};
 use crate::store::Tables;
-use crate::{permit, settings};
+use crate::{permit, settings, shmem};
 
 sql_functions!(
     audit_manage,
@@ -16,7 +16,11 @@ sql_functions!(
     audit_widest_options,
     audit_renamed_options,
     audit_mandatory_items,
-    audit_item_names
+    audit_item_names,
+    audit_matches,
+    audit_mask_patterns,
+    audit_list_problems,
+    audit_read_coverage
 );
 
 /// Every public management function: see `sql/15_library.sql`.
@@ -29,6 +33,7 @@ fn audit_manage(call: &Call) -> Option<Datum> {
     };
     require_role(MANAGER, &name);
     require_writable(&name, false);
+    shmem::warn_unless_preloaded();
     restore::rebase(&Tables::get());
     let parameters: Vec<_> = (1..=call.count()).map(|number| format!("${number}")).collect();
     let sql = format!("SELECT audit.\"{}\"({})", inner.replace('"', "\"\""), parameters.join(", "));
@@ -91,10 +96,31 @@ fn audit_renamed_options(call: &Call) -> Option<Datum> {
     }))
 }
 
+fn to_texts(items: &[String]) -> Option<Datum> {
+    Some(varlena::make_texts(items.iter().map(|item| text::from_utf8(item).into_owned())))
+}
+
 fn audit_mandatory_items(_: &Call) -> Option<Datum> {
-    let settings = settings::load();
-    let items = mandatory::items(settings.get("mandatory_models"));
-    Some(varlena::make_texts(items.into_iter().map(|item| text::from_utf8(item).into_owned())))
+    to_texts(&settings::common().mandatory_items)
+}
+
+fn audit_mask_patterns(call: &Call) -> Option<Datum> {
+    let settings = settings::common();
+    to_texts(if call.int(0)? == 0 || settings.masks_mandatory { &settings.mask_patterns } else { &[] })
+}
+
+fn audit_list_problems(_: &Call) -> Option<Datum> {
+    to_texts(&settings::list_problems(&settings::load()))
+}
+
+fn audit_matches(call: &Call) -> Option<Datum> {
+    let name = text::to_lossless(&call.bytes(0)?);
+    Some(call.texts(1)?.iter().any(|pattern| patterns::matches(pattern, &name)).into())
+}
+
+fn audit_read_coverage(_: &Call) -> Option<Datum> {
+    let gaps = permit::query("SELECT json_agg(gap ORDER BY model, problem) FROM audit.gaps() gap", &[])?;
+    Some(varlena::make(&text::from_utf8(&gaps)))
 }
 
 fn audit_item_names(call: &Call) -> Option<Datum> {

@@ -16,6 +16,7 @@ sql_functions!(audit_set, audit_reset, audit_read_settings, audit_read_backends)
 fn definition(call: &Call, function: &str) -> &'static Definition {
     access::require_role(access::MANAGER, function);
     access::require_writable(function, false);
+    shmem::warn_unless_preloaded();
     let name = call.string(0).unwrap_or_else(|| null_argument("name"));
     let bare = name.trim().to_ascii_lowercase();
     let Some(definition) = DEFINITIONS.iter().find(|it| it.name == bare.strip_prefix("audit.").unwrap_or(&bare)) else {
@@ -81,12 +82,18 @@ fn change(definition: &Definition, value: Option<&str>) {
     if name == "mandatory_models" {
         lifecycle::restore::rebase(&tables);
         permit::query("SELECT audit.apply_mandatory(), audit.note_unmatched()", &[]);
+    } else if name == "mask_columns" {
+        lifecycle::restore::rebase(&tables);
+        permit::query("SELECT audit.apply_masks()", &[]);
+    }
+    for problem in settings::list_problems(&settings::load()).iter().filter(|problem| problem.starts_with(name)) {
+        error!(ERRCODE_WARNING, "{problem}").warn();
     }
 }
 
 fn audit_set(call: &Call) -> Option<Datum> {
     let definition = definition(call, "audit_set");
-    let value = call.string(1).ok_or("it must not be NULL; audit_reset takes a value back".into());
+    let value = call.printed(1).ok_or("it must not be NULL; audit_reset takes a value back".into());
     let value = value.and_then(|value| definition.read(&value)).unwrap_or_else(|cause| {
         error!(ERRCODE_INVALID_PARAMETER_VALUE, "invalid value for audit setting \"{}\": {cause}", definition.name)
             .raise()

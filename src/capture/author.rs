@@ -1,12 +1,15 @@
 //! Who is writing: what the server knows, and what the application claims.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use audit_store::Author;
 
 use super::encode::{self, Out};
 use crate::pg::guc::{self, Variable, checked_by};
-use crate::pg::{LocalRefCell, Oid, catalog, process, text};
+use crate::pg::{LocalCell, LocalRefCell, Oid, catalog, defaults, error, process, text};
+use crate::settings;
+use crate::store::Tables;
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_CONTEXT_BYTES: usize = 64 * 1024;
@@ -52,6 +55,20 @@ pub fn forget() {
     CURRENT.take();
 }
 
+/// Warns once of a variable that has our prefix and is not ours. The server takes any such name.
+pub fn warn_if_mistyped(variable: &[u8]) {
+    static WARNED: LocalRefCell<BTreeSet<String>> = LocalRefCell::new(BTreeSet::new());
+    let variable = text::to_utf8(variable).to_lowercase();
+    if variable.strip_prefix("audit.").is_some_and(|name| !settings::is_known(name))
+        && Tables::find().is_some()
+        && WARNED.with_borrow_mut(|warned| warned.insert(variable.clone()))
+    {
+        error!(ERRCODE_WARNING, "\"{variable}\" is no variable of the audit extension, so it is not recorded")
+            .hint("Use audit.user_id, audit.user_login or audit.context.")
+            .warn();
+    }
+}
+
 impl Writer {
     #[inline]
     pub fn of(role: Oid) -> Rc<Self> {
@@ -68,6 +85,11 @@ impl Writer {
     }
 
     fn gather(role: Oid, generation: u64) -> Self {
+        // No hook sees `set_config`, so a connection's first entry looks for what that has set.
+        static HAS_LOOKED: LocalCell<bool> = LocalCell::new(false);
+        if !HAS_LOOKED.replace(true) {
+            defaults::placeholders().iter().for_each(|name| warn_if_mistyped(name));
+        }
         let given = |value: Vec<u8>| Some(text::escaped(&value)).filter(|value| !value.is_empty());
         let db_user = catalog::role_name(process::authenticated_role());
         let author = Author {

@@ -12,6 +12,7 @@ use audit_store::{Origin, now};
 use pgrx::pg_sys::{CommandId, SubTransactionId};
 
 use super::author::Writer;
+use crate::lifecycle::restore;
 use crate::pg::{LocalCell, LocalRefCell, Oid, process, transaction, wal};
 use crate::store::Tables;
 use crate::store::pending::{Block, Order};
@@ -19,6 +20,9 @@ use crate::{permit, settings, shmem};
 
 /// With its other columns, a block of this size still fits in a page.
 const BLOCK_BYTES: usize = 7600;
+
+/// Added to the `command` of a block that [`restore::is_provisional`].
+const PROVISIONAL: i64 = 1 << 32;
 
 /// What the entries of a block are about.
 pub struct Subject {
@@ -34,6 +38,7 @@ struct OpenBlock {
     ts: i64,
     count: i64,
     entries: Vec<u8>,
+    is_provisional: bool,
 }
 
 struct Scope {
@@ -121,6 +126,7 @@ pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
     let role = SCOPES.with_borrow(|scopes| scopes.last().map(|scope| scope.role)).unwrap_or_else(permit::caller);
     let (writer, subtransaction, now) = (Writer::of(role), transaction::subtransaction(), now());
     PROGRESS.set(Progress { tx_ts: PROGRESS.get().tx_ts.max(now), ..PROGRESS.get() });
+    let is_provisional = restore::is_provisional();
     let fits = |block: &OpenBlock| {
         let is_same =
             Rc::ptr_eq(&block.subject, subject) && Rc::ptr_eq(&block.writer, &writer) && block.position == position;
@@ -128,7 +134,8 @@ pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
     };
     let start = || {
         let (subject, writer) = (subject.clone(), writer.clone());
-        let mut block = OpenBlock { subject, writer, position, ts: now, count: 0, entries: SPARE.take() };
+        let mut block =
+            OpenBlock { subject, writer, position, ts: now, count: 0, entries: SPARE.take(), is_provisional };
         block.append(now, line);
         block
     };
@@ -169,6 +176,9 @@ impl OpenBlock {
     }
 
     fn store(mut self) {
+        if self.is_provisional && !restore::keeps_provisional() {
+            return;
+        }
         let mut progress = PROGRESS.get();
         if progress.statement == 0 || progress.command != self.position.command {
             progress = Progress { statement: progress.statement + 1, command: self.position.command, ..progress };
@@ -186,9 +196,14 @@ impl OpenBlock {
             context: self.writer.context.as_deref(),
             ..Origin::default()
         };
-        let (order, command) = (order(self.position.rank), self.position.command.into());
+        let (order, command) = (order(self.position.rank), i64::from(self.position.command));
+        let command = if self.is_provisional { command + PROVISIONAL } else { command };
         let block = Block { order, ts: self.ts, command, count: self.count, common, entries: &self.entries };
-        shmem::mark_page(block.insert(&Tables::get()).block);
+        let tid = block.insert(&Tables::get());
+        // The first worker of a new trail reads every page.
+        if !self.is_provisional {
+            shmem::mark_page(tid.block);
+        }
         if self.entries.capacity() <= 4 * BLOCK_BYTES {
             self.entries.clear();
             SPARE.set(self.entries);

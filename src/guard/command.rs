@@ -35,6 +35,15 @@ pub struct Command {
     pub target: Option<Oid>,
     /// The table whose triggers a dump switches off or on, round its rows.
     pub switched: Option<Oid>,
+    /// Whether it is not aimed at our triggers, so that any which it stops may be switched back on.
+    pub spares_ours: bool,
+    /// The table whose `audit_capture` it creates.
+    pub loaded: Option<Oid>,
+    /// The old and the new name of a schema.
+    pub renamed_schema: Option<[String; 2]>,
+    /// Each child that it has given a parent, or taken from one, with that parent.
+    pub inherited: Vec<(Oid, Oid)>,
+    pub created: HashSet<Oid>,
     /// Relations, types and schemas that it has created, altered or dropped.
     pub touched: HashSet<Oid>,
     /// Tables that it has rewritten.
@@ -70,6 +79,16 @@ pub fn close(identity: usize) -> Option<Command> {
 
 pub fn close_above(depth: usize) -> Vec<Command> {
     OPEN.with_borrow_mut(|open| open.split_off(depth.min(open.len())))
+}
+
+/// Called for each statement that may write. One that runs while our triggers are off cannot be made good.
+#[inline]
+pub fn note_write() {
+    if !permit::is_held() {
+        OPEN.with_borrow_mut(|open| {
+            open.iter_mut().for_each(|command| command.spares_ours &= command.silenced.is_empty())
+        });
+    }
 }
 
 pub fn depth() -> usize {

@@ -3,16 +3,19 @@
 use std::collections::HashSet;
 
 use super::command::{self, Allowed, Command, Ours};
-use super::members;
-use crate::lifecycle::{restore, variable};
+use super::{members, restoring};
+use crate::lifecycle::restore;
 use crate::pg::{
-    Call, Datum, Ddl, LocalCell, Oid, Snapshot, c_bytes, catalog, database, ddl, pg_sys, process, sql_functions,
-    transaction,
+    Call, Datum, Ddl, LocalCell, Oid, Snapshot, c_bytes, catalog, database, ddl, pg_sys, process, sql_functions, text,
+    transaction, trigger,
 };
-use crate::store::{Presence, Tables, head};
-use crate::{permit, settings};
+use crate::store::{self, Presence, Tables, head};
+use crate::{permit, settings, shmem};
 
 sql_functions!(audit_on_ddl, audit_install);
+
+/// Their names and `tgtype`.
+const OUR_TRIGGERS: [(&[u8], u32); 2] = [(b"audit_capture", 29), (b"audit_truncate", 32)];
 
 /// The function of all three event triggers.
 fn audit_on_ddl(call: &Call) -> Option<Datum> {
@@ -41,12 +44,11 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
     };
     if let Ddl::AlterTable { table, only_triggers: true, .. } = statement {
         command.switched = restore::is_running_dump().then_some(table);
+        command.spares_ours = true;
     }
     match statement {
         Ddl::AlterTable { table, only_storage, .. } if catalog::schema_of(table) == schema => {
-            if command.switched.is_some() {
-                restore::join();
-            } else if !only_storage {
+            if !(command.switched.is_some() && restore::join(&Tables::get())) && !only_storage {
                 members::refuse_change(pg_sys::RelationRelationId, table);
             }
             command.allowed = Allowed::Maintain;
@@ -54,10 +56,24 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
         Ddl::AlterTable { table, .. } if catalog::is_temporary(catalog::schema_of(table)) => {
             command.has_temporary = true
         }
-        Ddl::AlterTable { table, detaches_concurrently, ref mut conversions, .. } => {
+        Ddl::AlterTable { table, detaches, detaches_concurrently, ref mut conversions, .. } => {
             command.target = Some(table);
-            command.touched.insert(table);
+            command.touched.extend([table].into_iter().chain(detaches));
             (command.is_detaching, command.conversions) = (detaches_concurrently, std::mem::take(conversions));
+        }
+        Ddl::CreateTrigger { table, ref name, kind } if OUR_TRIGGERS.contains(&(name, kind)) => {
+            // A dump makes our triggers, and the table may have them already.
+            let is_ours = |function| {
+                catalog::function_name(function).is_some_and(|it| it == b"capture")
+                    && catalog::is_our_function(function)
+                    && trigger::function(table, name).is_none_or(|present| present == function)
+            };
+            // SAFETY: only an event trigger passes this statement.
+            command.spares_ours = Tables::get().is_updated() && unsafe { ddl::replace_trigger_if(tree, is_ours) };
+            command.loaded = (command.spares_ours && name == b"audit_capture").then_some(table);
+        }
+        Ddl::RenameSchema { ref from, ref to } => {
+            command.renamed_schema = Some([from, to].map(|name| text::to_utf8(name).into_owned()));
         }
         Ddl::Maintenance => command.allowed = Allowed::Maintain,
         Ddl::DropExtensions(ref names) if names.iter().any(|name| name == b"audit") => {
@@ -90,6 +106,16 @@ fn prepare_copy(extension: Oid, tag: &str) {
                     restore::note_trigger(&tables);
                 }
                 follow("SELECT audit.rebase()", &[]);
+            }
+            Some((tables, Presence::Absent))
+                if tables.is_updated() && tables.has_rules() && !process::is_read_only() =>
+            {
+                // A clone of a database with provisional rules. One look is enough: later rules are made here.
+                static IS_REBASED: LocalCell<Option<Oid>> = LocalCell::new(None);
+                if IS_REBASED.get() != Some(extension) && !restore::is_under_way(&tables) {
+                    let was_due = permit::query("SELECT audit.rebase() WHERE audit.needs_rebase()", &[]).is_some();
+                    IS_REBASED.set((!was_due).then_some(extension));
+                }
             }
             _ => {}
         }
@@ -138,28 +164,38 @@ fn follow_detach() {
     }
 }
 
-pub fn finish(command: Command) {
+pub fn finish(mut command: Command) {
     if let Some(table) = command.switched {
         permit::query("SELECT audit.keep_triggers($1::oid)", &[&number(table)]);
+        command.silenced.retain(|_| !command.spares_ours);
     }
     // Any other command may have made a lasting object depend on a temporary one.
     let may_depend = !command.has_temporary && !command.tag.starts_with("DROP") && !command.tag.starts_with("DISCARD");
     if command.touched.is_empty() && !may_depend {
         return;
     }
-    if variable::is_expected() {
-        return follow("SELECT audit.await_restore()", &[]);
-    }
     let Some(tables) = Tables::find() else { return };
-    if !settings::common().has_mandatory_models && (command.touched.is_empty() || !tables.has_rules()) {
+    if restore::is_under_way(&tables) {
+        return restoring::check_command(&command);
+    }
+    let has_mandatory = !settings::common().mandatory_items.is_empty();
+    if !has_mandatory && command.loaded.is_none() && (command.touched.is_empty() || !tables.has_rules()) {
         return;
     }
-    MUST_RECHECK_TIES.set(MUST_RECHECK_TIES.get() || (may_depend && settings::common().has_mandatory_models));
+    MUST_RECHECK_TIES.set(MUST_RECHECK_TIES.get() || (may_depend && has_mandatory));
+    if let Some([from, to]) = command.renamed_schema.as_ref().filter(|_| tables.is_updated()) {
+        permit::query("SELECT audit.rename_schema_rule($1, $2)", &[from, to]);
+    }
     if command.tag == "DROP INDEX" {
         prepare_copy(tables.extension, command.tag);
     }
+    restoring::around(&command, |restored| follow_command(&command, &restored));
+}
+
+fn follow_command(command: &Command, restored: &[u32]) {
     let numbers = |oids: &HashSet<Oid>| oids.iter().map(|oid| oid.to_u32()).collect::<Vec<_>>();
     let respelled = command.respelled.iter().map(|&(table, column)| format!("{}/{column}", number(table)));
+    let inherited = command.inherited.iter().map(|&(child, parent)| number(child) + "/" + &number(parent));
     let fields = serde_json::json!({
         "tag": command.tag,
         "target": command.target.unwrap_or_default().to_u32(),
@@ -169,9 +205,16 @@ pub fn finish(command: Command) {
         "silenced": numbers(&command.silenced),
         "respelled": respelled.collect::<Vec<_>>(),
         "detached_after": command.detached_after,
+        "inherited": inherited.collect::<Vec<_>>(),
+        "spares_ours": command.spares_ours,
+        "loaded": command.loaded.map(Oid::to_u32),
+        "restored": restored,
     });
     // Fields are passed by name, so that the schema of an earlier release takes the fields that it knows.
-    follow("SELECT audit.follow_ddl(jsonb_populate_record(NULL::audit.command, $1::jsonb))", &[&fields.to_string()]);
+    permit::query(
+        "SELECT audit.follow_ddl(jsonb_populate_record(NULL::audit.command, $1::jsonb))",
+        &[&fields.to_string()],
+    );
 }
 
 /// Runs our SQL, unless a restore is loading the rules, which then brings their triggers too.
@@ -188,10 +231,13 @@ fn number(oid: Oid) -> String {
 /// The last step of the install and upgrade scripts. No event trigger fires for the command that makes the first one.
 fn audit_install(_: &Call) -> Option<Datum> {
     if process::installing().is_some() {
+        // An upgrade may have added tables.
+        store::forget(None);
         permit::query("SELECT audit.put_up_guards()", &[]);
         follow("SELECT audit.rebase()", &[]);
-        let step = if variable::is_expected() { "await_restore" } else { "apply_mandatory" };
-        follow(&format!("SELECT audit.{step}()"), &[]);
+        follow("SELECT audit.update_rules()", &[]);
+        follow("SELECT audit.apply_mandatory()", &[]);
+        shmem::warn_unless_preloaded();
     }
     None
 }

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, EventTriggerRelationId, NamespaceRelationId, RelationRe
 
 use super::command::{self, Allowed, Ours};
 use super::refusal::refuse;
+use super::restoring;
 use crate::pg::object::{self, Access, Moment, Verb};
 use crate::pg::{Oid, catalog, process, types};
 use crate::{permit, settings, store};
@@ -38,6 +39,9 @@ fn check_event_trigger(access: &Access) {
 
 fn check(access: &Access, ours: Ours) {
     if let Some(parent) = access.parent {
+        if !catalog::is_partitioned(parent) && !catalog::is_temporary(catalog::schema_of(access.object)) {
+            command::current(|command| command.inherited.push((access.object, parent)));
+        }
         return [access.object, parent].into_iter().for_each(|table| check_table(table, ours));
     }
     if let Some(table) = access.table() {
@@ -46,6 +50,9 @@ fn check(access: &Access, ours: Ours) {
             command::current(|command| command.silenced.insert(table));
         }
         return;
+    }
+    if (access.class, access.verb) == (object::CONSTRAINT, Verb::Drop) {
+        command::current(|command| command.target).flatten().into_iter().for_each(restoring::check_kept);
     }
     let schema = access.schema(Moment::After);
     if schema.is_some_and(catalog::is_temporary) {
@@ -75,7 +82,11 @@ fn check(access: &Access, ours: Ours) {
         _ => false,
     };
     if can_reshape && !schema.is_some_and(catalog::is_temporary) {
-        command::current(|command| command.touched.insert(access.object));
+        let is_new = access.verb == Verb::Create && access.column == 0;
+        command::current(|command| {
+            command.touched.insert(access.object);
+            command.created.extend(is_new.then_some(access.object));
+        });
     }
 }
 
@@ -111,7 +122,10 @@ fn silences_capture(access: &Access) -> bool {
 pub fn refuse_change(class: Oid, object: Oid) -> ! {
     let name = object::describe(class, object).unwrap_or_else(|| "an object in schema audit".into());
     let hint = match command::current(|command| command.tag) {
-        Some("DROP SCHEMA" | "DROP OWNED") => "To remove the extension and its trail, use DROP EXTENSION audit.",
+        Some("DROP SCHEMA" | "DROP OWNED") => {
+            "To remove the extension and its trail, run SELECT audit_set('allow_drop', 'on') and then DROP EXTENSION \
+             audit CASCADE. To keep a trail through such a reset, create the extension in a schema of its own."
+        }
         _ => "Change the trail only through the extension's functions, and keep your own objects in another schema.",
     };
     refuse(&format!("cannot change {name}"), "The audit extension protects its own objects.", hint)

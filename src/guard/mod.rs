@@ -10,12 +10,13 @@ mod command;
 mod events;
 mod members;
 pub mod refusal;
+mod restoring;
 mod system;
 mod tables;
 
-use crate::pg::{Ddl, NodeTag, Statement, compat, ddl, process};
+use crate::pg::{Ddl, NodeTag, Oid, Statement, compat, ddl, process};
 
-pub use self::{events::init, members::observe};
+pub use self::{events::init, members::observe, restoring::forget};
 
 /// What [`before_utility`] leaves for [`after_utility`].
 #[derive(Clone, Copy)]
@@ -25,10 +26,18 @@ pub struct Watch {
     has_command: bool,
 }
 
+/// Called for each table that a statement is about to write.
+#[inline]
+pub fn before_write(table: Oid) {
+    command::note_write();
+    restoring::check_write(table);
+}
+
 pub fn before_utility(statement: &Statement) -> Watch {
     use NodeTag::{T_AlterSystemStmt, T_DiscardStmt, T_ExplainStmt};
     let mut watch = Watch { open_commands: command::depth(), has_command: false };
     let mut tag = None;
+    command::note_write();
     if matches!(statement.tag(), T_AlterSystemStmt | T_ExplainStmt) {
         // SAFETY: the statement has a tree.
         match unsafe { Ddl::of(statement.as_ptr()) } {

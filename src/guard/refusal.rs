@@ -6,7 +6,7 @@ use crate::capture::Writer;
 use crate::permit;
 use crate::pg::{Code, Error, catalog, database, process, text};
 use crate::shmem::signals;
-use crate::store::has_trail;
+use crate::store::{Tables, has_trail};
 
 /// An entry in the caller's name, for the worker to seal.
 pub fn notice(is_refusal: bool, extra_data: &[(&str, &str)]) -> Notice {
@@ -21,9 +21,9 @@ fn post(extra_data: &[(&str, &str)], databases: Vec<u32>) {
     }
 }
 
-/// Has a `refused` entry written. A database with no trail records nothing.
+/// Has a `refused` entry written. A database with no trail and no rule records nothing.
 pub fn record(extra_data: &[(&str, &str)]) {
-    if has_trail() {
+    if has_trail() || Tables::find().is_some_and(|tables| tables.has_rules()) {
         post(extra_data, vec![process::database().to_u32()]);
     }
 }

@@ -31,17 +31,17 @@ fn audit_protect(call: &Call) -> Option<Datum> {
 
 fn check_statement(table: pg_sys::Oid, operation: u32) {
     let (verb, hint) = match operation {
-        TRIGGER_EVENT_INSERT if restore::may_join() => {
+        TRIGGER_EVENT_INSERT if restore::may_join() && restore::join(&Tables::get()) => {
             // Other connections may have cached that a table has no rule.
-            if [Some(Tables::get().rule), Tables::get().rule_options].contains(&Some(table)) {
+            let Tables { rule, rule_options, trail, .. } = Tables::get();
+            if [Some(rule), rule_options, Some(trail)].contains(&Some(table)) {
                 catalog::invalidate_all();
             }
-            return restore::join();
+            return;
         }
-        TRIGGER_EVENT_INSERT => (
-            "insert into",
-            "Restore as a superuser into an empty database. With mandatory tables, set audit.restoring to on.",
-        ),
+        TRIGGER_EVENT_INSERT => {
+            ("insert into", "Restore a trail as a superuser, into a database in which nothing has been recorded.")
+        }
         TRIGGER_EVENT_UPDATE => ("update", "Use the extension's functions, such as audit_erase and audit_set."),
         TRIGGER_EVENT_DELETE => ("delete from", "Use the extension's functions, such as audit_purge."),
         _ => ("truncate", "Use the extension's functions, such as audit_purge."),

@@ -6,7 +6,7 @@ use audit_entry::{GENESIS, hex};
 use audit_store::{Head, now};
 use sha2::{Digest, Sha256};
 
-use crate::pg::{Lock, process, transaction};
+use crate::pg::{Lock, error, process, transaction};
 use crate::store::{Presence, State, Tables, head};
 use crate::{permit, settings, shmem};
 
@@ -45,6 +45,9 @@ pub fn begin(tables: &Tables) {
     if tables.presence() != Presence::Absent {
         return;
     }
+    if Lock::Restore.is_shared() && !Lock::Restore.is_shared_by_us() {
+        error!(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "the audit trail is still being restored").raise();
+    }
     Lock::Chain.take();
     if tables.presence() != Presence::Absent {
         return;
@@ -55,10 +58,14 @@ pub fn begin(tables: &Tables) {
     let now = now();
     head::store(tables, None, &Head { seq: 0, tx_ts: now, checkpoint_at: now, kept: true, chain, hash: GENESIS });
     transaction::next_command();
+    // The database may be a clone of one whose rules were provisional.
+    if tables.has_rules() {
+        permit::query("SELECT audit.rebase()", &[]);
+    }
     shmem::wake_at_commit();
 }
 
 /// Whether a worker should look for mandatory tables, since the first of them would begin the trail.
 pub fn has_mandatory_tables(state: &State) -> bool {
-    *state == State::Empty && !settings::higher().get("mandatory_models").is_empty()
+    matches!(state, State::Empty | State::Provisional) && !settings::higher().get("mandatory_models").is_empty()
 }

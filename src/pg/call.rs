@@ -103,6 +103,33 @@ impl Call {
         }))
     }
 
+    /// An argument as its type prints it. The items of an array are joined by commas, and an interval is in `ms`.
+    pub fn printed(&self, index: usize) -> Option<String> {
+        let Typed { datum, type_id } = self.typed(index)?;
+        // SAFETY: each function is that of the value's type, and `array_to_string` takes any array.
+        self.interval(index).map(|micros| format!("{}ms", micros / 1000)).or_else(|| unsafe {
+            let (datum, type_id) = match catalog::element_type(type_id) {
+                Some(_) => {
+                    let (join, comma) = (pg_sys::F_ARRAY_TO_STRING_ANYARRAY_TEXT.into(), super::varlena::make(b", "));
+                    (pg_sys::OidFunctionCall2Coll(join, Oid::INVALID, datum, comma), pg_sys::TEXTOID)
+                }
+                None => (datum, type_id),
+            };
+            Some(output::text(catalog::output_function(type_id), datum, |it| text::to_utf8(it).into_owned()))
+        })
+    }
+
+    /// A `text[]` argument without its nulls, as [`text::to_lossless`] gives them.
+    pub fn texts(&self, index: usize) -> Option<Vec<String>> {
+        let argument = self.typed(index).filter(|argument| argument.type_id == pg_sys::TEXTARRAYOID)?;
+        // SAFETY: it is an array, whose items are text.
+        unsafe {
+            let array = Detoasted::aligned(argument.datum);
+            let items = super::varlena::elements(&array).flatten();
+            Some(items.map(|item| text::to_lossless(Detoasted::packed(item).bytes())).collect())
+        }
+    }
+
     /// An `interval` argument in microseconds, with a month as 30 days.
     pub fn interval(&self, index: usize) -> Option<i64> {
         let argument = self.typed(index).filter(|argument| argument.type_id == pg_sys::INTERVALOID)?;

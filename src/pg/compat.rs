@@ -84,9 +84,9 @@ wrappers! {
 }
 
 /// Has `check` called with each relation of a query or a `COPY`, before any is read.
-pub fn before_query(check: fn(Oid)) {
+pub fn before_query(check: fn(Oid, bool)) {
     static mut NEXT: pg_sys::ExecutorCheckPerms_hook_type = None;
-    static mut CHECK: fn(Oid) = |_| ();
+    static mut CHECK: fn(Oid, bool) = |_, _| ();
     unsafe extern "C-unwind" fn hook(
         tables: *mut pg_sys::List,
         #[cfg(not(feature = "pg15"))] privileges: *mut pg_sys::List,
@@ -94,8 +94,10 @@ pub fn before_query(check: fn(Oid)) {
     ) -> bool {
         // SAFETY: the list holds `RangeTblEntry`s, and the earlier hook gets what this one got.
         unsafe {
-            let relation = |cell: &pg_sys::ListCell| (*cell.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid;
-            super::boundary(|| cells(tables).iter().map(relation).for_each(CHECK));
+            let entries = cells(tables).iter().map(|cell| &*cell.ptr_value.cast::<pg_sys::RangeTblEntry>());
+            super::boundary(|| {
+                entries.for_each(|it| CHECK(it.relid, it.rellockmode == pg_sys::RowExclusiveLock as i32))
+            });
             NEXT.is_none_or(|next| {
                 cfg_select! {
                     feature = "pg15" => next(tables, must_raise),

@@ -12,13 +12,25 @@ pub enum Ddl {
         table: Oid,
         /// The table that it attaches as a partition.
         attaches: Option<Oid>,
+        /// The partition that it detaches.
+        detaches: Option<Oid>,
         /// Whether it changes nothing but how the table is stored and vacuumed.
         only_storage: bool,
-        /// Whether it is `DISABLE TRIGGER ALL` or `ENABLE TRIGGER ALL`, and nothing else.
+        /// Whether it is nothing but `DISABLE` or `ENABLE TRIGGER`, with `ALL` or `USER`.
         only_triggers: bool,
         /// Whether it is `DETACH PARTITION … CONCURRENTLY`, which commits halfway.
         detaches_concurrently: bool,
         conversions: Vec<Conversion>,
+    },
+    /// A trigger with no condition, list of columns or transition table. `kind` is as in `tgtype`.
+    CreateTrigger {
+        table: Oid,
+        name: Vec<u8>,
+        kind: u32,
+    },
+    RenameSchema {
+        from: Vec<u8>,
+        to: Vec<u8>,
     },
     /// It must be the first to write in its transaction.
     DropIndexConcurrently,
@@ -117,15 +129,19 @@ unsafe fn find(name: *const pg_sys::RangeVar) -> Option<Oid> {
 unsafe fn alter_table(statement: &pg_sys::AlterTableStmt) -> Option<Ddl> {
     use AlterTableType::*;
     let storage = [AT_SetRelOptions, AT_ResetRelOptions, AT_SetTableSpace, AT_SetStatistics, AT_SetCompression];
+    let switches = [AT_DisableTrigAll, AT_EnableTrigAll, AT_DisableTrigUser, AT_EnableTrigUser];
     // SAFETY: the list holds `AlterTableCmd`s, and one that attaches or detaches has a `PartitionCmd`.
     unsafe {
         let steps = || cells(statement.cmds).iter().map(|cell| &*cell.ptr_value.cast::<pg_sys::AlterTableCmd>());
-        let attach = steps().find(|step| step.subtype == AT_AttachPartition);
+        let partition = |kinds: &[Type]| {
+            find((*steps().find(|step| kinds.contains(&step.subtype))?.def.cast::<pg_sys::PartitionCmd>()).name)
+        };
         Some(Ddl::AlterTable {
             table: find(statement.relation)?,
-            attaches: attach.and_then(|step| find((*step.def.cast::<pg_sys::PartitionCmd>()).name)),
+            attaches: partition(&[AT_AttachPartition]),
+            detaches: partition(&[AT_DetachPartition, AT_DetachPartitionFinalize]),
             only_storage: steps().all(|step| storage.contains(&step.subtype)),
-            only_triggers: steps().all(|step| [AT_DisableTrigAll, AT_EnableTrigAll].contains(&step.subtype)),
+            only_triggers: steps().all(|step| switches.contains(&step.subtype)),
             detaches_concurrently: steps().any(|step| {
                 step.subtype == AT_DetachPartition && (*step.def.cast::<pg_sys::PartitionCmd>()).concurrent
             }),
@@ -147,11 +163,24 @@ impl Ddl {
                     table.map_or(Self::Other, |table| Self::AlterTable {
                         table,
                         attaches: None,
+                        detaches: None,
                         only_storage: false,
                         only_triggers: false,
                         detaches_concurrently: false,
                         conversions: Vec::new(),
                     })
+                }
+                NodeTag::T_RenameStmt if pg_sys::CreateCommandTag(tree) == CommandTag::CMDTAG_ALTER_SCHEMA => {
+                    let rename = &*tree.cast::<pg_sys::RenameStmt>();
+                    Self::RenameSchema { from: c_bytes(rename.subname).into(), to: c_bytes(rename.newname).into() }
+                }
+                NodeTag::T_CreateTrigStmt => {
+                    let it = &*tree.cast::<pg_sys::CreateTrigStmt>();
+                    let is_plain = !it.isconstraint && it.whenClause.is_null() && it.columns.is_null();
+                    let (name, kind) =
+                        (c_bytes(it.trigname).into(), (it.timing | it.events) as u32 | u32::from(it.row));
+                    let table = (is_plain && it.transitionRels.is_null()).then(|| find(it.relation)).flatten();
+                    table.map_or(Self::Other, |table| Self::CreateTrigger { table, name, kind })
                 }
                 NodeTag::T_ReindexStmt | NodeTag::T_AlterTableMoveAllStmt => Self::Maintenance,
                 NodeTag::T_DropStmt if (*tree.cast::<pg_sys::DropStmt>()).concurrent => Self::DropIndexConcurrently,
@@ -183,6 +212,29 @@ impl Ddl {
             }
         }
     }
+}
+
+/// Makes a `CREATE TRIGGER` replace a trigger of its name, if `is_wanted` accepts its function. Says whether it does.
+///
+/// # Safety
+/// `tree` must be that statement, as an event trigger gets it: the server has then copied any tree that is shared.
+pub unsafe fn replace_trigger_if(tree: *mut pg_sys::Node, is_wanted: impl FnOnce(Oid) -> bool) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let statement = &mut *tree.cast::<pg_sys::CreateTrigStmt>();
+        let function = catalog::valid(pg_sys::LookupFuncName(statement.funcname, 0, std::ptr::null(), true));
+        let is_wanted = function.is_some_and(is_wanted);
+        statement.replace |= is_wanted;
+        is_wanted
+    }
+}
+
+/// The name of the variable that a `SET` gives a value.
+pub fn variable_set(statement: &super::hook::Statement) -> Option<Vec<u8>> {
+    let set = (statement.tag() == NodeTag::T_VariableSetStmt)
+        .then(|| statement.as_ptr().cast::<pg_sys::VariableSetStmt>())?;
+    // SAFETY: the tag says which struct it is.
+    unsafe { ((*set).kind == VariableSetKind::VAR_SET_VALUE).then(|| c_bytes((*set).name).into()) }
 }
 
 /// The tag of a statement that fires event triggers, such as `ALTER TABLE`.

@@ -81,6 +81,12 @@ fn with_variables<T>(visit: impl FnOnce(&[Variable]) -> T) -> T {
     visit(VARIABLES.get_or_init(|| compat::variables().into_iter().map(Variable).filter(is_wanted).collect()))
 }
 
+/// The names of the variables that have been set, and that no library has defined.
+pub fn placeholders() -> Vec<Vec<u8>> {
+    let is_placeholder = |it: &Variable| it.record().flags & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 != 0;
+    compat::variables().into_iter().map(Variable).filter(is_placeholder).map(|it| it.name().to_bytes().into()).collect()
+}
+
 /// Runs `body` with each variable that a user may set at its built-in value, and then with `pinned` over those.
 pub fn with<T>(pinned: &[(&CStr, &CStr)], body: impl FnOnce() -> T) -> T {
     let changed: Vec<_> = with_variables(|variables| {

@@ -14,6 +14,8 @@ use super::{LocalCell, LocalRefCell, boundary, catalog, context};
 pub trait AroundCalls {
     /// Asked when a function is looked up, and again at each call. One that is wanted is not inlined.
     fn wants(function: Oid) -> bool;
+    /// Comes before one of the extension's own functions that has a `SET` clause.
+    fn before_ours(function: Oid);
     /// Comes once for each call, also of a function that is run once for each row that it returns.
     ///
     /// # Safety
@@ -33,11 +35,12 @@ static DISPLACED: LocalCell<pg_sys::PGFunction> = LocalCell::new(None);
 /// Whether each function that has started is the extension's. No catalog may be read once one has failed.
 static IS_OURS: LocalRefCell<BTreeMap<u32, bool>> = LocalRefCell::new(BTreeMap::new());
 
-fn cache_is_ours(function: Oid) {
-    if !IS_OURS.with_borrow(|known| known.contains_key(&function.to_u32())) {
+fn is_ours(function: Oid) -> bool {
+    IS_OURS.with_borrow(|known| known.get(&function.to_u32()).copied()).unwrap_or_else(|| {
         let is_ours = catalog::is_our_function(function) && catalog::extension(c"audit").is_some();
         IS_OURS.with_borrow_mut(|known| known.insert(function.to_u32(), is_ours));
-    }
+        is_ours
+    })
 }
 
 pub fn around_calls<H: AroundCalls>() {
@@ -65,7 +68,7 @@ unsafe extern "C-unwind" fn around<H: AroundCalls>(
         }
         match event {
             FmgrHookEventType::FHET_START => {
-                boundary(|| cache_is_ours((*function).fn_oid));
+                boundary(|| is_ours((*function).fn_oid).then(|| H::before_ours((*function).fn_oid)));
                 if boundary(|| H::wants((*function).fn_oid)) {
                     DISPLACED.set((*function).fn_addr.replace(intercept::<H>));
                 }

@@ -5,12 +5,14 @@ use pgrx::pg_sys;
 
 #[derive(Clone, Copy)]
 pub enum Lock {
-    /// Held to begin the trail, to seal and to move a cursor.
+    /// Held to begin the trail, to seal and to move a cursor. A writer of provisional entries shares it.
     Chain = 1,
     /// Held in share mode, until it ends, by a connection that restores into the trail.
     Restore,
     /// Held in share mode by a transaction that asks a copy to resume without its missing triggers.
     Resume,
+    /// Held in share mode, until it ends, by a connection that runs a dump. A restore does not time out meanwhile.
+    Dump,
 }
 
 impl Lock {

@@ -35,6 +35,8 @@ wrappers! {
     /// The value of `shared_preload_libraries` that the server started with.
     preloaded_libraries() -> Vec<u8> = c_bytes(pg_sys::shared_preload_libraries_string).to_vec();
     is_stack_full() -> bool = pg_sys::stack_is_too_deep();
+    /// Asks a background process to end.
+    terminate(pid: i32) -> bool = libc::kill(pid, libc::SIGTERM) == 0;
     in_transaction() -> bool = pg_sys::IsTransactionState();
     /// The extension whose install or upgrade script is running.
     installing() -> Option<Oid> = pg_sys::creating_extension.then_some(pg_sys::CurrentExtensionObject);

@@ -5,7 +5,7 @@ use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, DependencyType, EventTriggerRelationId, ExtensionRelationId, ObjectAddress, Oid};
 
-use super::{Table, catalog, palloc_c_string, partition, transaction, wrappers};
+use super::{Table, catalog, palloc_c_string, partition, transaction, varlena, wrappers};
 
 /// Creates or replaces a trigger, and the copies that partitions have of a row trigger. `kind` and `when` are as in
 /// `tgtype` and `tgenabled`.
@@ -53,20 +53,51 @@ pub fn enable_always(trigger: Oid) {
     change(trigger, |row| row.tgenabled = pg_sys::TRIGGER_FIRES_ALWAYS as _);
 }
 
-fn change(trigger: Oid, edit: impl FnOnce(&mut pg_sys::FormData_pg_trigger)) {
+/// Gives `visit` a copy of a trigger's row, if there is one.
+fn with_row<T>(catalog: &Table, trigger: Oid, visit: impl FnOnce(&mut pg_sys::HeapTupleData) -> T) -> Option<T> {
+    let column = pg_sys::Anum_pg_trigger_oid as i16;
+    // SAFETY: the server gives a copy of the row or null.
+    unsafe { pg_sys::get_catalog_object_by_oid(catalog.as_ptr(), column, trigger).as_mut() }.map(visit)
+}
+
+/// `edit` returns the row's new version, which may be the one that it was given.
+fn replace_row(trigger: Oid, edit: impl FnOnce(pg_sys::HeapTuple, pg_sys::TupleDesc) -> pg_sys::HeapTuple) {
     let triggers = Table::write(pg_sys::TriggerRelationId);
-    // SAFETY: the server gives a copy of the row or null, and the row starts with this struct.
-    unsafe {
-        let column = pg_sys::Anum_pg_trigger_oid as i16;
-        let Some(tuple) = pg_sys::get_catalog_object_by_oid(triggers.as_ptr(), column, trigger).as_mut() else {
-            return;
-        };
-        let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(tuple);
-        edit(&mut *row);
-        pg_sys::CatalogTupleUpdate(triggers.as_ptr(), &raw mut tuple.t_self, tuple);
-        catalog::invalidate((*row).tgrelid);
-    }
+    // SAFETY: both versions are rows of `pg_trigger`, which start with this struct.
+    with_row(&triggers, trigger, |old| unsafe {
+        let new = edit(old, (*triggers.as_ptr()).rd_att);
+        pg_sys::CatalogTupleUpdate(triggers.as_ptr(), &raw mut old.t_self, new);
+        catalog::invalidate((*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(new)).tgrelid);
+    });
     transaction::next_command();
+}
+
+fn change(trigger: Oid, edit: impl FnOnce(&mut pg_sys::FormData_pg_trigger)) {
+    replace_row(trigger, |row, _| {
+        // SAFETY: the row starts with this struct.
+        edit(unsafe { &mut *pg_sys::heap_tuple_get_struct(row) });
+        row
+    });
+}
+
+/// Gives a trigger one argument, in place of any that it has.
+pub fn set_argument(trigger: Oid, argument: &[u8]) {
+    let mut columns = [pg_sys::Anum_pg_trigger_tgnargs as i32, pg_sys::Anum_pg_trigger_tgargs as i32];
+    let (mut values, mut nulls) = ([1_i16.into(), varlena::make(&[argument, b"\0"].concat())], [false; 2]);
+    // SAFETY: the two columns are a `smallint` and a `bytea` in which a zero byte ends each argument.
+    replace_row(trigger, |row, layout| unsafe {
+        pg_sys::heap_modify_tuple_by_cols(row, layout, 2, columns.as_mut_ptr(), values.as_mut_ptr(), nulls.as_mut_ptr())
+    });
+}
+
+/// The function of a table's trigger of this name, if it has one.
+pub fn function(table: Oid, name: &[u8]) -> Option<Oid> {
+    // SAFETY: a look-up by value. The row starts with this struct.
+    unsafe {
+        let trigger = catalog::valid(pg_sys::get_trigger_oid(table, palloc_c_string(name), true))?;
+        let read = |row: &mut _| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(row)).tgfoid;
+        with_row(&Table::read(pg_sys::TriggerRelationId), trigger, read)
+    }
 }
 
 const fn address(class: Oid, object: Oid) -> ObjectAddress {

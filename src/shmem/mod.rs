@@ -6,4 +6,5 @@ mod wake;
 pub use signals::{Eviction, NEVER, STARTING, Signals, Slot, reserve, signals};
 pub use wake::{
     database_created, is_available, mark_page, shortage, transaction_ended, wake_at_commit, wake_database_at_commit,
+    warn_unless_preloaded,
 };

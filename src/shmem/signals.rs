@@ -38,6 +38,8 @@ pub struct Signals {
     pub dirty_pages: Maps,
     pub evictions: [Eviction; 64],
     pub notices: Notices,
+    /// The process that runs scheduled checks, and its database. There is at most one, or else they are zero.
+    pub checker: (AtomicI32, AtomicU32),
 }
 
 // SAFETY: it is made of atomics.

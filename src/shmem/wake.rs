@@ -3,13 +3,24 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::signals::signals;
-use crate::pg::{LocalCell, Oid, process};
+use crate::pg::{LocalCell, Oid, error, process};
 
 static WAKES_OWN: LocalCell<bool> = LocalCell::new(false);
 static WAKES_OTHER: LocalCell<Option<Oid>> = LocalCell::new(None);
 
 pub fn is_available() -> bool {
     signals().is_some()
+}
+
+/// Warns once in a connection.
+pub fn warn_unless_preloaded() {
+    static HAS_WARNED: LocalCell<bool> = LocalCell::new(false);
+    if !is_available() && !HAS_WARNED.replace(true) {
+        error!(ERRCODE_WARNING, "audit is not in shared_preload_libraries")
+            .detail("Changes are recorded, but nothing is delivered, and only audit_flush() seals.")
+            .hint("Add it there, and restart the server.")
+            .warn();
+    }
 }
 
 /// Why a database that has work may be getting no worker.

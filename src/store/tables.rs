@@ -17,8 +17,9 @@ pub struct Tables {
     pub cursor: Oid,
     pub setting: Oid,
     pub rule: Oid,
-    /// The schema of 0.1.0 lacks it.
+    /// The schema of 0.1.0 lacks these.
     pub rule_options: Option<Oid>,
+    pub schema_rule: Option<Oid>,
 }
 
 /// The row of `audit.trail`. `place` and `config` are JSON.
@@ -56,6 +57,7 @@ impl Tables {
                 setting: find(c"setting")?,
                 rule: find(c"rule")?,
                 rule_options: find(c"rule_options"),
+                schema_rule: find(c"schema_rule"),
             };
             TABLES.set(Some(tables));
             Some(tables)
@@ -100,9 +102,14 @@ impl Tables {
         }
     }
 
-    /// Removed rules count too.
+    /// Removed rules and schema rules count too.
     pub fn has_rules(&self) -> bool {
-        !Table::read(self.rule).is_empty(None)
+        [Some(self.rule), self.schema_rule].into_iter().flatten().any(|table| !Table::read(table).is_empty(None))
+    }
+
+    /// Whether the extension has been updated from 0.1.0, whose SQL lacks much of what the library calls.
+    pub const fn is_updated(&self) -> bool {
+        self.schema_rule.is_some()
     }
 }
 

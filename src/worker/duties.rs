@@ -8,23 +8,25 @@ use audit_entry::checkpoint::{SigningKey, read_signing_key};
 use audit_settings::Settings;
 use audit_store::now;
 
+use super::checker;
 use super::patrol::{Patrol, call};
 use crate::pg::{self, Table, background, error, transaction};
-use crate::shmem::NEVER;
+use crate::shmem::{NEVER, Signals};
 use crate::store::Tables;
 
 const RETRY_MICROS: i64 = 5_000_000;
 const MAX_IDLE_PAGES: u32 = 64;
 const MAX_KEY_BYTES: u64 = 64 * 1024;
 
-/// When the patrol and retention are next due. Both begin due.
+/// When the patrol, retention and the checks are next due. All begin due.
 #[derive(Default)]
 pub struct Duties {
     patrol: Patrol,
     patrol_at: i64,
     retain_at: i64,
-    /// The last error of the patrol, and of retention.
-    pub errors: [Option<String>; 2],
+    check_at: i64,
+    /// The last error of each.
+    pub errors: [Option<String>; 3],
 }
 
 /// Gives back the space that a burst has left in `audit.pending`, which every reader of unsealed entries scans.
@@ -49,12 +51,12 @@ pub fn log_if_new(last: &mut Option<String>, error: Option<String>) {
 
 impl Duties {
     pub fn make_due(&mut self) {
-        (self.patrol_at, self.retain_at) = (0, 0);
+        (self.patrol_at, self.retain_at, self.check_at) = (0, 0, 0);
         self.patrol.go_round_again();
     }
 
     pub fn next(&self) -> i64 {
-        self.patrol_at.min(self.retain_at)
+        self.patrol_at.min(self.retain_at).min(self.check_at)
     }
 
     pub fn patrol(&mut self) {
@@ -64,6 +66,17 @@ impl Duties {
             let error = outcome.err();
             self.patrol_at = if error.is_some() { now() + RETRY_MICROS } else { NEVER };
             log_if_new(&mut self.errors[0], error);
+        }
+    }
+
+    pub fn check(&mut self, signals: &Signals, settings: &Settings) {
+        if self.check_at <= now() {
+            let outcome = checker::start_if_due(signals, settings);
+            self.check_at = *outcome.as_ref().unwrap_or(&(now() + RETRY_MICROS));
+            log_if_new(
+                &mut self.errors[2],
+                outcome.err().map(|cause| format!("could not apply check_interval: {cause}")),
+            );
         }
     }
 

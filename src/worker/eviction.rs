@@ -6,10 +6,11 @@
 
 use std::ffi::{CStr, c_char};
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, NodeTag, SubTransactionId};
 
+use super::checker;
 use crate::guard::refusal;
 use crate::pg::database::{self, Database};
 use crate::pg::{LocalCell, Oid, Statement, catalog, compat, error, process, text, transaction};
@@ -136,5 +137,15 @@ pub fn evict_for(statement: &Statement) -> Option<*const c_char> {
         }
     }
     evict(signals, oid, false);
+    checker::evict(signals, oid);
+    // WITH (FORCE) would end our processes itself, and refuses that to a database's owner.
+    let is_there = || {
+        signals.slot_of(oid).is_some_and(|slot| slot.pid.load(SeqCst) != 0)
+            || signals.checker.1.load(SeqCst) == oid.to_u32()
+    };
+    let start = Instant::now();
+    while command == Command::Drop && is_there() && start.elapsed() < DRAIN_TIME {
+        process::wait(1000, None);
+    }
     if let Command::CopyAs(copy) = command { Some(copy.as_ptr()) } else { None }
 }

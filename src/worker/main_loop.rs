@@ -10,16 +10,14 @@ use audit_worker::cursor::{Cursor, SEALER};
 use audit_worker::dirty_pages::{DirtyPages, Handover};
 
 use super::duties;
-use super::patrol::Patrol;
 use super::service::{Outlook, Service};
-use crate::lifecycle;
+use super::start::{self, POLL_MICROS, RETRY_MICROS};
 use crate::pg::{self, Datum, Lock, Oid, background, database, process, transaction};
 use crate::shmem::{NEVER, STARTING, Signals, Slot, signals};
-use crate::store::{self, Cursors, Presence, State, Tables};
+use crate::store::{Cursors, Presence, Tables};
 
-const RETRY_MICROS: i64 = 1_000_000;
-/// How often a restore, or a lock that is in the way, is looked at again.
-const POLL_MICROS: i64 = 100_000;
+/// With no trail to serve, a worker does not stay for a longer wait than this.
+const STAY_MICROS: i64 = 5_000_000;
 
 struct Worker {
     signals: &'static Signals,
@@ -68,7 +66,8 @@ impl Worker {
             let must_yield = self.is_template || self.signals.crowded.load(SeqCst);
             let outlook =
                 pg::recover(|| self.round(reloaded, is_evicted, must_yield)).unwrap_or_else(|error| self.fail(error));
-            if outlook.may_leave && (is_evicted || must_yield || outlook.due == NEVER) {
+            let is_idle = outlook.due == NEVER || (self.service.is_none() && outlook.due > now() + STAY_MICROS);
+            if outlook.may_leave && (is_evicted || must_yield || is_idle) {
                 // After the command that evicts the worker, the database may not be the same one.
                 self.service.filter(|_| !is_evicted).into_iter().for_each(Service::hand_over);
                 return outlook.due;
@@ -85,7 +84,9 @@ impl Worker {
         if self.service.is_none() {
             self.slot.woken.store(false, SeqCst);
             let (ticket, handover) = (self.signals.tickets.load(SeqCst), self.handover.take());
-            self.service = match self.find_trail() {
+            let has_notices = !self.signals.notices.waiting(|oid| oid == process::database().to_u32()).is_empty();
+            let is_wanted = has_notices || self.slot.asked.load(SeqCst) > self.slot.done.load(SeqCst);
+            self.service = match start::find_trail(is_wanted, &mut self.last_error) {
                 Ok(tables) => Service::begin(self.signals, self.slot, self.dirty_pages, handover, tables),
                 Err(NEVER) => return self.finish_without_trail(ticket),
                 Err(due) => return Outlook::at(due),
@@ -97,34 +98,6 @@ impl Worker {
             self.service = None;
             Outlook::at(now() + POLL_MICROS)
         })
-    }
-
-    /// The tables of a trail that has begun, or else when to look again.
-    fn find_trail(&mut self) -> Result<Tables, i64> {
-        let look = || {
-            let tables = Tables::find()?;
-            store::log_if_outdated();
-            Some((tables, State::of(&tables)))
-        };
-        let (tables, state) = transaction::run(look).ok_or(NEVER)?;
-        match state {
-            State::Loading => Err(now() + POLL_MICROS),
-            State::Copy | State::Home => Ok(tables),
-            _ if lifecycle::has_mandatory_tables(&state) => {
-                let mut patrol = Patrol::default();
-                loop {
-                    let outcome = patrol.step();
-                    if transaction::run(|| tables.presence()) != Presence::Absent {
-                        return Ok(tables);
-                    } else if let Some(outcome) = outcome {
-                        duties::log_if_new(&mut self.last_error, outcome.err());
-                        return Err(if self.last_error.is_some() { now() + RETRY_MICROS } else { NEVER });
-                    }
-                }
-            }
-            // The connection that changes any of these states wakes a worker.
-            State::Empty | State::Awaited | State::AwaitingTriggers(_) => Err(NEVER),
-        }
     }
 
     /// With no trail in the database, drops its notices and lets any `audit_flush` return.

@@ -3,12 +3,14 @@
 //! A launcher gives each database that has work a worker, up to `max_workers`. A worker seals, and feeds one courier
 //! thread for each destination. It stays while no other database needs its slot.
 
+mod checker;
 mod duties;
 pub mod eviction;
 mod launcher;
 mod main_loop;
 mod patrol;
 mod service;
+mod start;
 
 use crate::pg::{background, process};
 

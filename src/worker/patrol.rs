@@ -1,4 +1,5 @@
-//! The patrol: checks every rule's triggers, and gives each mandatory table its rule. See `sql/57_patrol.sql`.
+//! The patrol: checks every rule's triggers, gives tables the rules that they lack, and reports what is left. See
+//! `sql/57_patrol.sql`.
 //!
 //! A table that needs work is locked against its writers, so each has a transaction of its own. A round may have
 //! thousands, so it goes in steps, between which the worker seals and delivers.
@@ -60,6 +61,9 @@ impl Patrol {
             }
         }
         let is_over = self.tables.is_empty() && !std::mem::take(&mut self.must_repeat);
+        if is_over && transaction::run(database::outdated_version).is_none() {
+            self.run("SELECT NULL FROM audit.report_coverage()", &[]);
+        }
         let failure = |cause| Err(format!("could not check the triggers: {cause}"));
         is_over.then(|| self.unfinished.take().map_or(Ok(()), failure))
     }

@@ -28,6 +28,7 @@ pub struct Era {
     blind: Option<String>,
     unseen: bool,
     tampered: bool,
+    dead_end: Option<String>,
 }
 
 /// A table as it is now, and its entries from `through` back to `since` that are not about one row.
@@ -75,6 +76,7 @@ struct Change {
     value: Option<Box<RawValue>>,
     trigger: String,
     state: String,
+    name_taken: bool,
 }
 
 impl Era {
@@ -99,14 +101,18 @@ impl Era {
         let real = self.names.iter().flatten().filter(|(then, _)| is_real(then)).map(|(_, now)| now);
         self.tracked = self.key.iter().chain(real).cloned().collect();
         let is_off = |name: &str| rule.is_none_or(|rule| rule.0.get(name).is_some_and(|value| value == false));
-        self.blind = match ["log_create", "log_unlink", "log_write"].into_iter().find(|name| is_off(name)) {
+        let is_masked = |then: &str| rule.is_some_and(|rule| rule.lists("mask", then) == Some(true));
+        let is_key_masked = self.names.iter().flatten().any(|(then, now)| self.key.contains(now) && is_masked(then));
+        self.dead_end = match ["log_create", "log_unlink", "log_write"].into_iter().find(|name| is_off(name)) {
             _ if rule.is_none() => Some("it had no rule".into()),
-            _ if is_off("enabled") => Some("its rule was disabled".into()),
+            _ if is_key_masked => Some("its primary key was masked".into()),
             _ if self.names.is_none() => {
                 Some("its columns have changed since in a way that the log does not show".into())
             }
             switch => switch.map(|switch| format!("its rule had {switch} off")),
         };
+        let is_disabled = rule.is_some() && is_off("enabled");
+        self.blind = if is_disabled { Some("its rule was disabled".into()) } else { self.dead_end.clone() };
         self.unseen = is_off("enabled") || is_off("log_write") || (is_off("log_create") && is_off("log_unlink"));
     }
 
@@ -117,10 +123,14 @@ impl Era {
             for Change { column, from, to, value, .. } in entry.extra_data.changes.iter().filter(|it| it.change == kind)
             {
                 let (present, names) = (self.present_name(column), self.names.as_mut());
+                let ExtraData { r#break, empty, .. } = &entry.extra_data;
                 match (kind, from.as_str().zip(to.as_str())) {
-                    ("retype_column", _) => self.retyped.extend(entry.extra_data.r#break.as_ref().map(|_| present)),
+                    ("retype_column", _) => {
+                        self.retyped.extend((r#break.is_some() || empty.is_some()).then_some(present))
+                    }
                     ("add_column", _) => {
                         names.map(|names| names.remove(column));
+                        self.retyped.extend(r#break.as_ref().map(|_| present.clone()));
                         let tracked = present.clone().filter(|_| self.tracked.contains(&present));
                         self.added.extend(tracked.map(|name| (name, value.clone())));
                     }
@@ -160,6 +170,26 @@ impl Entry {
         list.iter().filter(is_ours).map(|it| &*it.state).collect()
     }
 
+    /// Whether rows came, went or took other keys here, and no entry names them.
+    fn changes_rows(&self) -> bool {
+        let is_harmless = |it: &Change| {
+            ["column", "table", "child", "trigger", "rename_partition", "same_key"]
+                .iter()
+                .any(|end| it.change.ends_with(end))
+                && it.change != "replace_table"
+                || (it.change == "create_partition" && self.extra_data.r#break.is_none())
+        };
+        self.extra_data.partition.is_some() || !self.extra_data.changes.iter().all(is_harmless)
+    }
+
+    /// Whether the table was dropped here, or lost this name.
+    fn frees(&self, name: &serde_json::Value, was_dropped: bool) -> bool {
+        let frees = |it: &Change| {
+            if was_dropped { it.change == "drop_table" } else { it.change == "rename_table" && it.from == *name }
+        };
+        self.extra_data.changes.iter().any(frees)
+    }
+
     /// Why the table cannot be rebuilt across this entry.
     fn barrier(&self) -> Option<String> {
         let ExtraData { changes, r#break, partition, .. } = &self.extra_data;
@@ -182,16 +212,22 @@ pub fn of(table: Table) -> Vec<Era> {
     let mut era = Era { names, key, through: table.through, ..Era::default() };
     // `sound` counts the eras that begin at or after the earliest known time at which the triggers were right.
     let (mut rule, mut eras, mut sound) = (table.rule, Vec::new(), 0);
-    for entry in table.entries {
+    // `successor` is the change by which another table took this one's name, until the walk reaches its loss.
+    let (mut dead_end, mut successor) = (None, None::<&Change>);
+    for entry in &table.entries {
         let (role, data, states) = (&*entry.role, &entry.extra_data, entry.trigger_states());
         // While a table has no rule, no ddl entry is written for its columns.
         if role == "rule" && !era.fits(&table.columns, &data.columns) {
             era.names = None;
         }
         era.apply(rule.as_ref());
+        era.dead_end = dead_end.take().or(era.dead_end);
+        if successor.is_some() {
+            (era.blind, era.unseen) = (Some("another table had its name".into()), true);
+        }
         let baseline = match role {
             "baseline" => Some("snapshot"),
-            "rule" if data.empty == Some(true) => Some("empty"),
+            "rule" | "ddl" if data.empty == Some(true) => Some("empty"),
             "truncate" if data.partition.is_none() => Some("truncate"),
             _ => None,
         };
@@ -205,11 +241,14 @@ pub fn of(table: Table) -> Vec<Era> {
         if !states.is_empty() || matches!(role, "rule" | "baseline" | "tamper") {
             sound = eras.len();
         }
+        dead_end = entry.barrier().filter(|_| entry.changes_rows());
+        successor = successor.filter(|it| !entry.frees(&it.to, it.from == it.to));
+        successor = data.changes.iter().find(|it| it.name_taken).or(successor);
         era.through = entry.place - 1;
         if role == "rule" {
-            (era.key, rule) = (era.present_names(data.key.iter().map(String::as_str)), entry.old_values);
+            (era.key, rule) = (era.present_names(data.key.iter().map(String::as_str)), entry.old_values.clone());
         } else {
-            era.undo(&mut rule, &entry);
+            era.undo(&mut rule, entry);
         }
     }
     era.apply(rule.as_ref());
@@ -274,6 +313,24 @@ mod tests {
         let eras = eras(&[rule(&["id", "mail", "age"]), trigger("disabled"), ("ddl", json!({})), trigger("always")]);
         assert_eq!(eras.iter().map(|era| era.unseen).collect::<Vec<_>>(), [false, true, true, false, true]);
         assert_eq!(eras[0].barrier.as_deref(), Some("its triggers were switched back on (entry 40)"));
+    }
+
+    #[test]
+    fn entries_lead_to_the_present_rows_unless_rows_changed_in_bulk() {
+        let ddl = |change: &str| ("ddl", json!({"changes": [{"change": change}], "break": "why"}));
+        let eras = eras(&[rule(&["id", "mail", "age"]), ddl("drop_partition"), trigger("disabled"), ddl("add_child")]);
+        assert_eq!(
+            eras.iter().map(|era| era.dead_end.is_some()).collect::<Vec<_>>(),
+            [false, false, false, true, true]
+        );
+    }
+
+    #[test]
+    fn the_time_between_a_swap_and_its_continuation_is_blind() {
+        let rename = |from, to| ("ddl", json!({"changes": [{"change": "rename_table", "from": from, "to": to}]}));
+        let replace = json!({"changes": [{"change": "replace_table", "from": "c", "to": "a", "name_taken": true}]});
+        let eras = eras(&[rule(&["id", "mail", "age"]), rename("a", "b"), rename("b", "c"), ("ddl", replace)]);
+        assert_eq!(eras.iter().map(|era| era.blind.is_some()).collect::<Vec<_>>(), [false, true, true, false, true]);
     }
 
     #[test]

@@ -3,3 +3,4 @@
 pub mod eras;
 pub mod mandatory;
 pub mod options;
+pub mod patterns;

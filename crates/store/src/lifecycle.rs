@@ -2,10 +2,11 @@
 //!
 //! ```text
 //! Empty ─────────────────── first rule or setting ───────────────────────→ Home
-//!   │ audit.restoring                                                       ↑ the worker resumes it
-//!   ├→ Awaited ─┐           its connections end      the triggers are made  │
-//!   └───────────┴→ Loading ─────────────→ AwaitingTriggers ──────────────→ Copy ← a clone or pg_upgrade
-//!      a superuser writes the trail's tables          or audit_flush gives up
+//!   │ a dump makes a rule       any other write, audit_flush or time        ↑ ↑ the worker resumes it
+//!   ├→ Provisional ─┬───────────────────────────────────────────────────────┘ │
+//!   └───────────────┴→ Loading ─────────→ AwaitingTriggers ────────────────→ Copy ← a clone or pg_upgrade
+//!      a superuser writes    its connections end      the triggers are made,
+//!      the trail's tables                             audit_flush or time
 //! ```
 //!
 //! No state is stored. [`State::of`] works it out from the tables and the locks, so a crash cannot leave a wrong one.
@@ -29,15 +30,15 @@ pub trait Facts {
     fn has_restoring_session(&self) -> bool;
     /// In a copy: a table that lacks the triggers which it had, unless `audit_flush` has given up on them.
     fn table_without_triggers(&self) -> Option<String>;
-    /// Whether a connection with `audit.restoring` has noted in `audit.awaited` that a restore will come.
+    /// With no trail: whether a dump has made rules.
     fn is_awaited(&self) -> bool;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum State {
     Empty,
-    /// Like `Empty`, but mandatory tables do not begin the trail.
-    Awaited,
+    /// A dump has made rules, which are in force. Nothing is sealed, since the dump's own trail may follow.
+    Provisional,
     Loading,
     /// The restore's connections have ended, and this table lacks its triggers.
     AwaitingTriggers(String),
@@ -53,14 +54,14 @@ impl State {
         let state = match facts.presence() {
             Presence::Home => return Self::Home,
             Presence::Copy => facts.table_without_triggers().map_or(Self::Copy, Self::AwaitingTriggers),
-            Presence::Absent if facts.is_awaited() => Self::Awaited,
+            Presence::Absent if facts.is_awaited() => Self::Provisional,
             Presence::Absent => Self::Empty,
         };
         // A connection may have joined the restore, and made the last trigger, since the first check.
         if facts.has_restoring_session() { Self::Loading } else { state }
     }
 
-    /// While this holds, the worker and the event triggers write nothing. Capture goes on.
+    /// While this holds, the worker writes nothing, and the restore's own DDL is not followed. Capture goes on.
     pub const fn is_restoring(&self) -> bool {
         matches!(self, Self::Loading | Self::AwaitingTriggers(_))
     }
@@ -107,7 +108,7 @@ mod tests {
     fn a_restore_passes_through_each_state() {
         let steps = [
             (Presence::Absent, false, None, false, State::Empty),
-            (Presence::Absent, false, None, true, State::Awaited),
+            (Presence::Absent, false, None, true, State::Provisional),
             (Presence::Absent, true, None, true, State::Loading),
             (Presence::Copy, true, Some("t"), true, State::Loading),
             (Presence::Copy, false, Some("t"), true, State::AwaitingTriggers("t".into())),

@@ -24,7 +24,8 @@ pub fn init() {
 
 /// Whether `pg_upgrade` or a restore is running the DDL, which then only recreates what the rules already describe.
 fn is_copying() -> bool {
-    process::is_upgrading() || Tables::find().is_none_or(|tables| restore::is_under_way(&tables))
+    process::is_upgrading()
+        || Tables::find().is_none_or(|tables| restore::is_restorer() && restore::is_under_way(&tables))
 }
 
 fn audit_watches_calls(_: &Call) -> Option<Datum> {

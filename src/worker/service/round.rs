@@ -102,6 +102,7 @@ impl Service {
         let awaits_standby = is_working && self.delivery.feed(&self.head);
         if !self.delivery.must_follow {
             self.duties.retain(&self.settings);
+            self.duties.check(self.signals, &self.settings);
         }
         let errors: Vec<_> =
             self.duties.errors.iter().chain([&self.signing_error]).flatten().map(String::as_str).collect();

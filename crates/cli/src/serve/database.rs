@@ -135,6 +135,13 @@ impl Db {
         rows.iter().map(|row| Ok(Value::from_serialize(parse(row.try_get(0)?)?))).collect()
     }
 
+    /// The rows of `audit.coverage`. An extension that is still at 0.1.0 lacks the view.
+    pub async fn coverage(&self) -> Result<Vec<Value>, Problem> {
+        let has_view =
+            self.client.query_one("SELECT to_regclass('audit.coverage') IS NOT NULL", &[]).await?.try_get(0)?;
+        if has_view { self.rows("TABLE audit.coverage", &[]).await } else { Ok(Vec::new()) }
+    }
+
     pub async fn row(&self, query: &str, parameters: &Parameters<'_>) -> Result<Option<Value>, Problem> {
         Ok(self.rows(query, parameters).await?.pop())
     }

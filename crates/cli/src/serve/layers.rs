@@ -1,5 +1,6 @@
 //! The middleware round every handler: the checks on a request, security headers, the session and rendering.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
@@ -14,7 +15,8 @@ use super::{Console, Page, Problem, SignedIn, format};
 const HEADERS: [(&str, &str); 6] = [
     (
         "content-security-policy",
-        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; \
+         frame-ancestors 'none'",
     ),
     ("x-content-type-options", "nosniff"),
     ("referrer-policy", "same-origin"),
@@ -69,6 +71,7 @@ pub async fn render(State(console): State<Arc<Console>>, mut request: Request, n
         database => console.server.database(),
         role => session.as_ref().map(|session| &session.login.role),
         token => session.as_ref().map(|session| &session.form_token),
+        uncovered => session.as_ref().map(|session| session.uncovered.load(Relaxed)),
         ..page.values
     };
     match TEMPLATES.get_template(page.template).and_then(|template| template.render(values)) {

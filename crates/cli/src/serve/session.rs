@@ -1,6 +1,7 @@
 //! Who is signed in. Sessions are kept in memory only; they expire, and their number is bounded.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,8 @@ pub struct Session {
     /// The CSRF token: each form carries it, and no other site can read it.
     pub form_token: String,
     pub login: Login,
+    /// How many rows `audit.coverage` had at this session's last page.
+    pub uncovered: AtomicI64,
 }
 
 struct Slot {
@@ -36,7 +39,7 @@ pub struct Sessions(Mutex<HashMap<String, Slot>>);
 impl Sessions {
     /// At a limit, the least recently used session ends. At the limit for one role, it is one of that role's own.
     pub fn begin(&self, login: Login, now: Instant) -> Result<Arc<Session>, getrandom::Error> {
-        let session = Arc::new(Session { id: secret()?, form_token: secret()?, login });
+        let session = Arc::new(Session { id: secret()?, form_token: secret()?, login, uncovered: 0.into() });
         let mut slots = self.unexpired(now);
         let is_own = |slot: &&Slot| slot.session.login.role == session.login.role;
         let role_is_full = slots.values().filter(is_own).count() >= MAX_SESSIONS_PER_ROLE;

@@ -1,4 +1,4 @@
-//! Backends, settings, and a check of the chain.
+//! Coverage, backends, settings, and a check of the chain.
 
 use std::sync::Arc;
 
@@ -28,6 +28,7 @@ async fn page(db: &Db, values: Value) -> Result<Page, Problem> {
         to_char(last_success, 'YYYY-MM-DD HH24:MI:SS') AS last_success FROM audit.status";
     let values = context! {
         zone => db.zone,
+        coverage => db.coverage().await?,
         backends => db.rows(backends, &[]).await?,
         settings => db.rows("SELECT * FROM audit.read_settings()", &[]).await?,
         kept => db.row("SELECT min(seq) AS first, max(seq) AS last FROM audit.sealed", &[]).await?,

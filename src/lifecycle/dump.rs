@@ -1,13 +1,15 @@
-//! The variable `audit.restoring`. With it a dump can create its mandatory tables before it has loaded their rules.
+//! Whether this connection is running a dump. It says so with the variable `audit.restoring`, or as every dump does.
 
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, GucContext, GucSource};
 
-use crate::pg::{boundary, guc, process};
+use crate::pg::{LocalCell, boundary, guc, process};
 use crate::store::{Presence, Tables};
 
 static mut RESTORING: bool = false;
+/// The answer for the last command outside an extension's script.
+static WAS_RUNNING: LocalCell<bool> = LocalCell::new(false);
 
 pub fn init() {
     unsafe extern "C-unwind" fn check(value: *mut bool, _: *mut *mut c_void, source: GucSource::Type) -> bool {
@@ -19,7 +21,7 @@ pub fn init() {
         })
     }
     let name = c"audit.restoring".as_ptr();
-    let about = c"Leaves mandatory tables alone, so that a dump can be restored.".as_ptr();
+    let about = c"Marks this connection as part of a restore.".as_ptr();
     let (none, value, context) = (std::ptr::null(), &raw mut RESTORING, GucContext::PGC_SUSET);
     // SAFETY: the strings and the variable live as long as the process.
     unsafe { pg_sys::DefineCustomBoolVariable(name, about, none, value, false, context, 0, Some(check), None, None) }
@@ -29,9 +31,17 @@ fn is_at_home() -> bool {
     Tables::find().is_some_and(|tables| tables.presence() == Presence::Home)
 }
 
-/// Whether the variable is on, and counts: it does not once the trail has begun here.
-pub fn is_expected() -> bool {
+/// Any role can claim this, so it gives no right by itself.
+#[inline]
+pub fn is_running() -> bool {
+    // An extension's script has a dump's settings too.
+    if process::installing().is_some() {
+        return WAS_RUNNING.get();
+    }
     // SAFETY: reads a setting.
-    let on = unsafe { RESTORING };
-    on && !is_at_home()
+    process::has_dump_settings() || unsafe { RESTORING }
+}
+
+pub fn before_command() {
+    WAS_RUNNING.set(is_running());
 }
