@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandbox import Installation
 
-from . import commits, delivery, overhead, pgbench, preload, search, volume
+from . import commits, ddl, delivery, overhead, pgbench, preload, search, volume
 from .rig import Rig
 
 
@@ -31,6 +31,7 @@ PARTS = {
     "commits": commits.measure,
     "tpcb": pgbench.tpcb,
     "preload": preload.measure,
+    "ddl": ddl.measure,
     "latency": delivery.latency,
     "drain": delivery.drain,
     "growth": volume.growth,

@@ -272,3 +272,68 @@ def test_the_first_ddl_in_a_copy_may_be_one_that_must_not_follow_a_write(new_clu
         "public.g",
         "public.person",
     ]
+
+
+def test_no_step_of_a_restore_lets_another_connection_past_the_guards(new_cluster, folder):
+    cluster = new_cluster(conf={"audit.mandatory_models": "public.person"})
+    db = cluster.create_db()
+    db.sql("CREATE ROLE own LOGIN; CREATE TABLE person (id int PRIMARY KEY); ALTER TABLE person OWNER TO own")
+    db.flush()
+    cluster.run("pg_dump", "--format=custom", "--file", folder / "dump", db.name)
+    copy = cluster.create_db("copy", extension=False)
+    own = copy.connect("own")
+    for section in ("pre-data", "data", "post-data"):
+        cluster.run("pg_restore", "--exit-on-error", "--dbname=copy", f"--section={section}", folder / "dump")
+        for attempt in ("DROP TABLE person", "ALTER TABLE person RENAME TO x", "DROP TRIGGER audit_capture ON person"):
+            own.fails(REFUSAL, attempt)
+        if section == "data":
+            own.sql("SET check_function_bodies = off; INSERT INTO person VALUES (1)")
+    assert copy.changes() == [("create", None, None, {"id": 1})]
+
+
+def test_between_its_rule_and_its_trigger_only_the_restore_writes_a_table(db, restore):
+    db.audit()
+    db.new_role("own", "ALL ON person")
+    copy = restore("--section=pre-data", "--section=data")
+    for write in ("INSERT INTO person VALUES (1)", "COPY person FROM STDIN", "TRUNCATE person", "DELETE FROM person"):
+        copy.connect("own").fails("55000", write, match="being restored")
+    assert len(copy.coverage()) == 1
+    restore("--section=post-data").connect("own").sql("INSERT INTO person VALUES (1)")
+    assert len(copy.changes()) == 1
+
+
+def test_a_restore_that_is_given_up_ends_by_itself(db, restore):
+    db.set(restore_timeout="200ms")
+    db.audit()
+    copy = restore("--section=pre-data", "--section=data")
+    wait_until(lambda: copy.coverage() == [], "the worker to make the triggers")
+    copy.add_people()
+    assert len(copy.changes()) == len(copy.events("tamper")) == 1
+
+
+def test_another_extensions_audited_table_holds_up_no_restore(db):
+    db.sql("CREATE EXTENSION tsm_system_rows")
+    db.audit("theirs")
+    db.flush()
+    db.sql("ALTER EXTENSION tsm_system_rows ADD TABLE theirs")
+    script = db.cluster.run("pg_dump", db.name).stdout
+    made = "CREATE TABLE public.theirs (id int PRIMARY KEY); ALTER EXTENSION tsm_system_rows ADD TABLE public.theirs;"
+    copy = db.cluster.create_db("other", extension=False)
+    db.cluster.psql(script.replace("COPY audit.", f"{made}\nCOPY audit.", 1), database="other")
+    wait_until(lambda: copy.head() > db.head(), "the copy to resume by itself")
+    copy.sql("INSERT INTO theirs VALUES (1)")
+    assert len(copy.changes()) == 1
+    assert copy.coverage() == copy.events("tamper") == []
+
+
+def test_clean_without_one_transaction_does_a_mandatory_table_no_damage(new_cluster, folder):
+    db = new_cluster(conf={"audit.mandatory_models": "public.person"}).create_db()
+    db.sql("CREATE TABLE person (id int PRIMARY KEY); INSERT INTO person VALUES (1)")
+    before = db.changes()
+    db.cluster.run("pg_dump", "--format=custom", "--file", folder / "dump", db.name)
+    outcome = db.cluster.run("pg_restore", "--clean", "--dbname", db.name, folder / "dump", check=False)
+    assert 'cannot restore over table "public.person"' in outcome.stderr
+    assert db.rows("TABLE person") == [(1,)]
+    db.fails("23505", "INSERT INTO person VALUES (1)")
+    assert db.changes() == before
+    assert db.coverage() == []

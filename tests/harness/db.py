@@ -172,6 +172,19 @@ class Db:
         """The extension's own events of one kind."""
         return self.log("model = 'audit' AND action = %s", action)
 
+    def warnings(self) -> list[str]:
+        """The first line of each warning since the last call."""
+        found = [notice.removeprefix("WARNING: ").split("\n")[0] for notice in self.notices if notice[0] == "W"]
+        self.notices.clear()
+        return found
+
+    def coverage(self) -> list[tuple[str, str]]:
+        return self.rows("SELECT model, problem FROM audit.coverage")
+
+    def masks(self) -> dict[str, list[str]]:
+        """Each rule's model, with its masked columns."""
+        return dict(self.rows("SELECT model, coalesce(mask, '{}') FROM audit.rules"))
+
     def lines(self) -> list[bytes]:
         """Every line that the database holds now. It does not flush."""
         lines: list[bytes] = []
