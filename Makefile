@@ -15,7 +15,7 @@ SERVER = "$$(scripts/pg-config $(PG))"
 PYTEST = AUDIT_TEST_PG=$(PG) .venv/bin/pytest
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
-.PHONY: all install package demo console test soak regress bench lint
+.PHONY: all install package demo console test soak tools regress bench lint
 
 all:
 	scripts/build release "$(PG_CONFIG)"
@@ -52,6 +52,11 @@ soak:
 	scripts/setup test $(PG)
 	scripts/build test $(SERVER)
 	AUDIT_TEST_FAULTS=200 $(PYTEST) --numprocesses=0 --timeout=3600 --capture=no tests/test_faults.py -k random_faults
+
+tools:
+	scripts/setup tools $(PG)
+	scripts/build test $(SERVER)
+	AUDIT_TEST_TOOLS=1 $(PYTEST) --numprocesses=0 tests/test_tools_heavy.py $(TESTS)
 
 regress:
 	built=$$(scripts/assert-server "$(PG_SOURCE)") && PYTHONPATH=scripts:tests .venv/bin/python -m regress "$$built"
