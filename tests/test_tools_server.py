@@ -115,7 +115,7 @@ def test_a_staging_copy_without_the_log_verifies_and_keeps_the_rules(new_cluster
     db.sql("CREATE SCHEMA sales; SELECT audit_add_schema('sales')")
     db.sql("CREATE FUNCTION enroll() RETURNS int LANGUAGE sql AS 'SELECT 1'; SELECT audit_add_function('enroll()')")
     db.set(retention_days=30)
-    db.sql("INSERT INTO person VALUES (1, 'Old Name', '1234'); UPDATE person SET name = 'New Name'")
+    db.sql("INSERT INTO person VALUES (1, 'Old Name', 'swordfish'); UPDATE person SET name = 'New Name'")
     db.flush()
     run_tool(db, tmp_path, "sh", "-ec", *recipes("A staging copy without the log", "sh"))
 
@@ -125,6 +125,6 @@ def test_a_staging_copy_without_the_log_verifies_and_keeps_the_rules(new_cluster
     assert_healthy(staging)
     lines = staging.lines()
     assert check_chain(lines)[0]["seq"] == 1
-    assert not any(secret in line for line in lines for secret in (b"Old Name", b"1234"))
+    assert [line for line in lines if b"Old Name" in line or b"swordfish" in line] == []
     assert staging.rows("TABLE audit.schemas") == staging.rows("TABLE audit.functions") == []
     assert staging.setting("retention_days")[1] == "default"
