@@ -32,6 +32,15 @@ CREATE FUNCTION audit.lacking_masks() RETURNS SETOF audit.rule_row STABLE LANGUA
 $$;
 COMMENT ON FUNCTION audit.lacking_masks IS 'The rules that do not yet mask all that mask_columns asks for.';
 
+CREATE FUNCTION audit.inherited_mask(tbl regclass) RETURNS text[] STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT unnest(mask) FROM pg_inherits JOIN ONLY audit.rule r ON r.tbl = inhparent
+        WHERE inhrelid = $1 AND state <> 'removed'
+    );
+END $$;
+COMMENT ON FUNCTION audit.inherited_mask IS 'What a table''s parents mask. A write through them reaches its rows.';
+
 CREATE FUNCTION audit.masked_key(rule audit.rule_row) RETURNS text STABLE LANGUAGE plpgsql AS $$
 BEGIN
     IF NOT rule.shape -> 'key' ?| audit.mask_of(rule) OR audit.has_note(rule.table_id, 'by schema') THEN

@@ -69,6 +69,11 @@ CREATE FUNCTION audit.hides_rows(tbl regclass, reader regrole) RETURNS bool STAB
 $$;
 COMMENT ON FUNCTION audit.hides_rows IS 'Whether row-level security applies to a role.';
 
+CREATE FUNCTION audit.is_superuser(role regrole) RETURNS bool STABLE LANGUAGE sql AS $$
+    SELECT rolsuper FROM pg_roles WHERE oid = role
+$$;
+COMMENT ON FUNCTION audit.is_superuser IS 'Whether a role is a superuser.';
+
 CREATE FUNCTION audit.may_audit(role regrole, tbl regclass) RETURNS bool STABLE LANGUAGE sql AS $$
     SELECT coalesce(
         pg_has_role(role, 'audit_manager', 'USAGE') AND has_table_privilege(role, tbl, 'SELECT')

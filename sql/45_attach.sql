@@ -37,7 +37,10 @@ DECLARE
     is_held bool := audit.mandatory_item_of(above) IS NOT NULL;
 BEGIN
     -- Exempt schema.* items: under one, each new partition gets a rule with no mask before it can be attached.
-    IF item IS NOT NULL AND NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ audit.mask_of(below) THEN
+    IF item IS NOT NULL AND (
+        NOT (is_held AND item LIKE '%*') AND NOT all_masks <@ audit.mask_of(below)
+            OR audit.is_excepted(above.shape ->> 'schema', above.shape ->> 'name')
+    ) THEN
         PERFORM audit.refuse_for_mandate('weaken the rule of', below.model, item);
     END IF;
     IF NOT audit.mask_of(below) <@ audit.mask_of(above) THEN

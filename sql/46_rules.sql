@@ -27,7 +27,7 @@ CREATE FUNCTION audit.add_rule(
 DECLARE
     rule audit.rule_row := audit.open_rule(tbl);
     relative regclass := (audit.ruled_relatives(tbl))[1];
-    old_mask CONSTANT text[] := audit.mask_of(rule);
+    old_mask CONSTANT text[] := audit.mask_of(rule) || audit.inherited_mask(tbl);
     namesake jsonb := jsonb_path_query_first(audit.faulty_triggers(tbl), '$[*] ? (@.state == "replaced")');
 BEGIN
     IF num_nulls(log_create, log_write, log_unlink, post_to_chatter) > 0 THEN
@@ -160,6 +160,7 @@ BEGIN
     PERFORM audit.put_rule(rule);
     IF state = 'removed' THEN
         PERFORM audit.add_note(rule.table_id, 'opted out');
+        DELETE FROM ONLY audit.rule_note WHERE kind = 'former name' AND name = rule.model;
         PERFORM audit.resume_rules(ARRAY(SELECT audit.tree(tbl)), audit.mask_of(rule));
     END IF;
 END $$;
@@ -167,7 +168,7 @@ COMMENT ON FUNCTION audit.switch_rule IS 'Enables, disables or removes a rule.';
 
 CREATE FUNCTION audit.leave_unaudited(rule audit.rule_row) RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
-    has_triggers CONSTANT bool := NOT audit.is_covered(rule.tbl)
+    has_triggers CONSTANT bool := audit.ruled_relatives(rule.tbl) = '{}'
         AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = rule.tbl AND tgfoid = 'audit.capture'::regproc);
 BEGIN
     PERFORM audit.drop_triggers(rule.tbl) WHERE has_triggers;

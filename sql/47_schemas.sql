@@ -73,10 +73,10 @@ BEGIN
         CONTINUE WHEN audit.is_covered(wanted.tbl);
         rule := audit.lock_rule(wanted.tbl);
         CONTINUE WHEN rule.shape IS NULL OR audit.is_covered(wanted.tbl);
-        -- A rule that it once had keeps its mask, as does that of the table which it was a partition of.
+        -- It keeps the mask of a rule that it once had, of its parents, and of the table which it was a partition of.
         rule.options := audit.widest_options(rule.options);
         rule.state := 'enabled';
-        rule := audit.with_patterns(audit.also_masking(rule, mask), wanted.schema);
+        rule := audit.with_patterns(audit.also_masking(rule, mask || audit.inherited_mask(rule.tbl)), wanted.schema);
         PERFORM audit.add_note(audit.put_rule(rule), 'by schema');
         IF born_with_rows AND NOT audit.is_empty(wanted.tbl) THEN
             PERFORM audit.snapshot(wanted.tbl);

@@ -40,7 +40,7 @@ BEGIN
     END IF;
     rule := was;
     rule.tbl := own.tbl;
-    rule.state := coalesce(was.shape ->> 'state', was.state);
+    rule.state := CASE coalesce(was.shape ->> 'state', was.state) WHEN 'disabled' THEN 'disabled' ELSE 'enabled' END;
     rule.shape := audit.renumbered(was.shape, shape);
     changes := jsonb_build_object(
         'change', 'replace_table', 'from', was.model, 'to', own.model,
@@ -59,6 +59,8 @@ BEGIN
     END IF;
     PERFORM audit.store_rule(audit.reshaped(own, NULL)) WHERE own.table_id IS NOT NULL;
     DELETE FROM ONLY audit.rule_note WHERE kind = 'former name' AND (table_id = former_id OR name = own.model);
+    DELETE FROM ONLY audit.rule_note
+    WHERE (table_id, kind) = (former_id, 'loose') AND NOT audit.has_note(own.table_id, 'loose');
 
     PERFORM audit.store_rule(rule);
     PERFORM audit.emit(rule.model, 'ddl', table_id => former_id, extra_data => jsonb_strip_nulls(jsonb_build_object(
@@ -67,6 +69,7 @@ BEGIN
     )));
     rule := audit.also_masking(rule, audit.mask_of(own));
     PERFORM audit.put_rule(CASE WHEN rule.listed_as IS NULL THEN rule ELSE audit.widened(rule) END);
+    PERFORM audit.apply_schemas(ARRAY[was.tbl], mask => audit.mask_of(was));
 END $$;
 COMMENT ON FUNCTION audit.take_over IS 'Gives a locked table another''s rule and table_id, in place of its own.';
 

@@ -43,6 +43,11 @@ BEGIN
 
     PERFORM audit.add_note(own.table_id, 'loaded');
     rule := audit.travelling_rule(own);
+    -- Once a mandatory table is in use, a new mask would weaken it.
+    IF is_restored AND own.listed_as IS NOT NULL AND NOT audit.is_superuser(audit.caller()) THEN
+        is_restored := NOT own.shape -> 'key' ?| audit.mask_of(rule)
+            AND NOT EXISTS (SELECT FROM audit.changes(own.table_id, 0, audit.last_place(), '{create}'));
+    END IF;
     -- The table got its rule when the same dump made it. The dump's rule is the one that was meant.
     IF rule.tbl IS NOT NULL AND is_restored AND audit.may_audit(audit.caller(), tbl) THEN
         rule := CASE

@@ -28,11 +28,14 @@ BEGIN
         SELECT u.tbl, 2, 'it has the name of an audited table that was renamed or dropped, and no rule',
             'Call audit_continue_history to carry that rule and history on, or audit_remove_rule to leave it unaudited.'
         FROM unruled u JOIN ONLY audit.rule_note ON kind = 'former name' AND name = model
-        WHERE relkind <> 'f' AND NOT EXISTS (SELECT FROM ONLY audit.rule r WHERE r.tbl = u.tbl)
+        WHERE relkind <> 'f'
         UNION ALL
         SELECT a.tbl, 3, format('it inherits from audited table %s, and has no rule', r.model),
-            'Give it one with audit_add_rule, or end the inheritance.'
-        FROM ancestors a JOIN ONLY audit.rule r ON r.tbl = ancestor WHERE state = 'enabled'
+            CASE relkind
+                WHEN 'f' THEN 'A foreign table cannot have one. End the inheritance, or use partitions.'
+                ELSE 'Give it one with audit_add_rule. To leave it unaudited, then call audit_disable_rule.'
+            END
+        FROM ancestors a JOIN unruled USING (tbl) JOIN ONLY audit.rule r ON r.tbl = ancestor WHERE state = 'enabled'
         UNION ALL
         SELECT tbl, 4, format('schema %I is audited, and the table has no rule', (schema).name), CASE
             WHEN is_allowed THEN 'The worker adds one when it can lock the table. So does audit_add_rule.'
@@ -99,7 +102,7 @@ BEGIN
     FROM jsonb_to_recordset(missing) listed (tbl oid, item text)
     UNION ALL
     SELECT model, 'a column that mask_columns names is recorded in clear',
-        'The worker masks it when it can lock the table. So does audit_enable_rule.'
+        'The worker masks it when it can lock the table. So does any change of its rule.'
     FROM audit.lacking_masks()
     UNION ALL
     SELECT * FROM audit.unruled_gaps(ARRAY(
@@ -148,9 +151,9 @@ CREATE FUNCTION audit.report(gap audit.gap, warn_again bool) RETURNS void LANGUA
 DECLARE
     is_new bool;
 BEGIN
-    -- With no trail and no rule there is nothing yet to keep an entry.
+    -- An entry would begin the trail, and a dump's own may still be on its way.
     INSERT INTO audit.reported SELECT gap.model, gap.problem
-    WHERE EXISTS (SELECT FROM ONLY audit.trail) OR EXISTS (SELECT FROM ONLY audit.rule) ON CONFLICT DO NOTHING;
+    WHERE EXISTS (SELECT FROM ONLY audit.trail) ON CONFLICT DO NOTHING;
     is_new := FOUND;
     IF is_new THEN
         PERFORM audit.emit('audit', action => 'uncovered', extra_data => to_jsonb(gap));

@@ -67,7 +67,7 @@ BEGIN
         WHEN tree && command.recomputed OR tree && command.rewritten AND changes @> '[{"change": "add_column"}]'
             THEN 'the table was rewritten'
         WHEN is_respelled THEN 'a column took a type that spells its values differently'
-        WHEN changes @> '[{"change": "attach_partition"}]' THEN 'a partition was attached'
+        WHEN changes @? '$[*] ? (@.change == "attach_partition" && !exists(@.empty))' THEN 'a partition was attached'
         WHEN command.tag = 'CREATE FOREIGN TABLE' AND changes @> '[{"change": "create_partition"}]'
             THEN 'a foreign table became a partition'
         WHEN changes @> '[{"change": "detach_partition"}]' THEN 'a partition was detached'
@@ -96,6 +96,8 @@ BEGIN
             WHEN change ->> 'change' = 'add_column' THEN coalesce(audit.added_value(rule, change ->> 'column'), '{}')
             WHEN change ->> 'change' = 'attach_partition' AND command.tag LIKE 'CREATE %'
                 THEN '{"change": "create_partition"}'
+            WHEN change ->> 'change' = 'attach_partition' THEN
+                CASE WHEN audit.is_empty((change ->> 'partition')::regclass) THEN '{"empty": true}' ELSE '{}' END::jsonb
             ELSE '{}'
         END);
     END LOOP;

@@ -154,7 +154,10 @@ DECLARE
     own CONSTANT oid[] :=
         ARRAY(SELECT part FROM unnest(command.silenced) part WHERE rule.tbl = ANY (audit.lineage(part)));
 BEGIN
-    IF command.tag = 'ALTER TABLE' THEN
+    -- CREATE TRIGGER looks its function up again once it has the lock, and may have found another.
+    IF EXISTS (SELECT FROM audit.triggers(own) WHERE state = 'replaced') THEN
+        RETURN own;
+    ELSIF command.tag = 'ALTER TABLE' THEN
         IF own = '{}' OR audit.mandatory_item_of(rule) IS NULL THEN
             RETURN own;
         END IF;
@@ -175,6 +178,9 @@ BEGIN
         PERFORM audit.add_note(was.table_id, 'former name', was.model);
         PERFORM audit.warn_of_former_mask(rule) WHERE rule.tbl IS NOT NULL;
     END IF;
+    IF rule.shape -> 'schema' <> was.shape -> 'schema' THEN
+        rule := audit.with_patterns(rule, audit.schema_rule_of(rule));
+    END IF;
     IF rule.tbl IS NULL OR rule.shape -> 'columns' = was.shape -> 'columns' THEN
         RETURN rule;
     END IF;
@@ -183,6 +189,14 @@ BEGIN
         FROM unnest(audit.mask_of(was)) name WHERE name <> ALL (audit.mask_of(rule));
     END IF;
     rule := audit.with_mask_columns(rule);
+    IF rule.listed_as IS NOT NULL AND rule.options <> was.options THEN
+        -- A mask stays through a rename, so two renames would hide any column.
+        PERFORM audit.refuse_for_mandate('rename a recorded column to a masked name in', was.model, item)
+        FROM audit.shape_columns(was.shape) old JOIN audit.shape_columns(rule.shape) new USING (number),
+            audit.mandatory_item_of(was) item
+        WHERE new.name <> old.name AND new.name = ANY (audit.mask_of(rule)) AND old.name <> ALL (audit.mask_of(was))
+            AND item IS NOT NULL AND NOT audit.is_superuser(audit.caller());
+    END IF;
     IF EXISTS (SELECT FROM ONLY audit.rule_note WHERE table_id = rule.table_id) THEN
         arrived := ARRAY(
             SELECT name FROM (

@@ -34,6 +34,14 @@ CREATE FUNCTION audit.discard_provisional() RETURNS bool LANGUAGE plpgsql AS $$
 BEGIN
     IF NOT EXISTS (SELECT FROM ONLY audit.awaited) THEN
         RETURN true;
+    -- A writer that has not committed yet, and does not hold the lock of a dump: see src/pg/lock.rs.
+    ELSIF EXISTS (
+        SELECT FROM pg_locks WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
+        GROUP BY virtualtransaction
+        HAVING bool_or(relation = 'audit.pending'::regclass AND mode = 'RowExclusiveLock')
+            AND bool_or((classid, objid, objsubid) = (1635083380, 4, 3) OR pid = pg_backend_pid()) IS NOT TRUE
+    ) THEN
+        RETURN false;
     ELSIF audit.has_ordinary_entries() THEN
         RETURN false;
     END IF;
@@ -65,7 +73,9 @@ COMMENT ON FUNCTION audit.seconds_awaited IS 'For the worker: how long no connec
 CREATE FUNCTION audit.keep_triggers(tbl regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM audit.put_up_guards() FROM pg_class WHERE oid = tbl AND relnamespace = 'audit'::regnamespace;
-    PERFORM audit.enable_triggers(ARRAY(SELECT audit.tree(tbl)));
+    IF NOT FOUND THEN
+        PERFORM audit.enable_triggers(ARRAY(SELECT audit.tree(tbl)));
+    END IF;
 END $$;
 COMMENT ON FUNCTION audit.keep_triggers IS 'Exempts our triggers from a restore''s DISABLE or ENABLE TRIGGER ALL.';
 

@@ -88,6 +88,13 @@ BEGIN
         RAISE serialization_failure USING
             MESSAGE = format('table "%s" was truncated or rewritten by a concurrent transaction', tbl),
             HINT = 'Try again.';
+    -- Rows are read with their present columns, and the catalogs in the transaction's snapshot.
+    ELSIF has_column_privilege(tbl, (SELECT relnatts + 1 FROM pg_class WHERE oid = tbl)::int2, 'SELECT') OR EXISTS (
+        SELECT FROM pg_attribute, pg_identify_object_as_address('pg_class'::regclass, tbl, attnum)
+        WHERE attrelid = tbl AND attnum > 0 AND NOT attisdropped AND object_names[3] IS DISTINCT FROM attname
+    ) THEN
+        RAISE serialization_failure USING
+            MESSAGE = format('table "%s" was altered by a concurrent transaction', tbl), HINT = 'Try again.';
     END IF;
     RETURN NULL;
 END $$;

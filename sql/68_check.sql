@@ -12,6 +12,8 @@ CREATE FUNCTION audit.compare_keyed(
     SET search_path = pg_catalog, pg_temp SET jit = off SET enable_nestloop = off SET enable_mergejoin = off AS $$
 DECLARE
     now CONSTANT bigint := 2 ^ 62;
+    -- A key that no recorded value can have been made to hold.
+    moved_by CONSTANT pg_catalog.text := gen_random_uuid();
     key_names CONSTANT pg_catalog.text[] := (eras[1]).key;
     not_key CONSTANT pg_catalog.text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - key_names));
     unwanted CONSTANT pg_catalog.text[] := ARRAY(SELECT jsonb_object_keys((eras[1]).names - columns));
@@ -36,7 +38,7 @@ BEGIN
                 (new_key, (stays IS NOT TRUE)::integer, CASE WHEN stays THEN old_row END, CASE WHEN is_move THEN
                     -- The entry of a key change lacks the other columns, so they point to what the old key left.
                     (
-                        SELECT coalesce(jsonb_object_agg(name, jsonb_build_object('moved by', id)), '{}')
+                        SELECT coalesce(jsonb_object_agg(name, jsonb_build_object(moved_by, id)), '{}')
                         FROM unnest(columns) name
                     ) || new_row
                 ELSE new_row END)
@@ -63,7 +65,7 @@ BEGIN
         FROM findings, jsonb_each(expected) e (name, value) WHERE was_held AND (known -> name)::text <> value::text
         UNION ALL
         SELECT c.key, c.spelling, c.id, f.id, name, value, f.known -> name
-        FROM claims c JOIN findings f ON c.known = jsonb_build_object('moved by', f.id) AND f.id < c.via
+        FROM claims c JOIN findings f ON c.known = jsonb_build_object(moved_by, f.id) AND f.id < c.via
         WHERE f.is_move AND f.phase = -1 AND f.was_held
     ), problems (key, spelling, id, problem, kind) AS (
         SELECT key, spelling, id, CASE id
@@ -83,7 +85,7 @@ BEGIN
             ELSE format('column "%s" changed with no entry before entry %s', name, id)
         END, CASE WHEN is_large THEN 'unknown' ELSE 'changed' END
         FROM claims, LATERAL (SELECT audit.is_stand_in(known) OR audit.is_stand_in(value)) s (is_large)
-        WHERE known::text <> value::text AND NOT (jsonb_typeof(known) = 'object' AND known ? 'moved by')
+        WHERE known::text <> value::text AND NOT (jsonb_typeof(known) = 'object' AND known ? moved_by)
     )
     SELECT CASE WHEN cardinality(key_names) = 1 THEN p.key -> key_names[1] ELSE p.key END, p.problem, p.kind
     FROM problems p
@@ -100,24 +102,33 @@ DECLARE
 BEGIN
     RETURN QUERY
     WITH uneven AS MATERIALIZED (
-        SELECT whole COLLATE "C", sum(weight) AS copies FROM (
-            SELECT whole, weight FROM audit.moves(tbl, eras, (eras[1]).through, columns, start, true),
+        SELECT sum(weight) AS copies,
+            bool_or(is_recorded) AND EXISTS (SELECT FROM jsonb_each(whole::jsonb) WHERE audit.is_stand_in(value))
+                AS is_large
+        FROM (
+            SELECT whole COLLATE "C", weight, true AS is_recorded
+            FROM audit.moves(tbl, eras, (eras[1]).through, columns, start, true),
                 LATERAL (VALUES (old_row::text, -1), (new_row::text, 1)) sides (whole, weight)
             WHERE whole IS NOT NULL
             UNION ALL
-            SELECT (present::jsonb - unwanted)::text, -1 FROM audit.present_rows(tbl) present
+            SELECT (present::jsonb - unwanted)::text, -1, false FROM audit.present_rows(tbl) present
         ) versions
-        GROUP BY 1 HAVING sum(weight) <> 0
+        GROUP BY whole HAVING sum(weight) <> 0
+    ), sides AS (
+        -- A row that was recorded with a stand-in accounts for one row on the other side.
+        SELECT (copies < 0) <> is_large AS is_extra,
+            sum(CASE WHEN is_large THEN -abs(copies) ELSE abs(copies) END) AS count
+        FROM uneven GROUP BY 1
     )
     SELECT NULL::jsonb,
         CASE
-            WHEN has_large THEN 'a value was too large to record'
-            WHEN copies < 0 THEN 'a row is there, and no entry made it'
+            WHEN is_extra THEN 'a row is there, and no entry made it'
             ELSE 'a row is gone or has changed, with no entry'
         END,
-        CASE WHEN has_large THEN 'unknown' WHEN copies < 0 THEN 'unmade' ELSE 'gone' END
-    FROM uneven, generate_series(1, abs(copies)),
-        (SELECT EXISTS (SELECT FROM uneven, jsonb_each(whole::jsonb) WHERE audit.is_stand_in(value))) s (has_large);
+        CASE WHEN is_extra THEN 'unmade' ELSE 'gone' END
+    FROM sides, generate_series(1, count)
+    UNION ALL
+    SELECT DISTINCT NULL::jsonb, 'a value was too large to record', 'unknown' FROM uneven WHERE is_large;
 END $$;
 COMMENT ON FUNCTION audit.compare_keyless IS
     'The same for a table with no key, whose rows are counted by their values.';
@@ -135,13 +146,15 @@ BEGIN
     eras := ARRAY(SELECT era FROM unnest(eras) era WHERE after >= start.after);
     cause := coalesce(
         audit.unreadable(tbl),
-        CASE WHEN start.after IS NULL THEN 'it has no starting point, since it had rows that the log never saw' END,
+        CASE WHEN start.after IS NULL THEN
+            'it has no starting point, since it had rows when it got its rule, or that entry was purged'
+        END,
         audit.gap_since(start.after),
         (SELECT dead_end FROM unnest(eras) WHERE dead_end IS NOT NULL LIMIT 1)
     );
     IF cause IS NOT NULL THEN
         RETURN QUERY
-        SELECT NULL::jsonb, format('not compared: %s. audit_snapshot gives a new starting point', cause), false;
+        SELECT NULL::jsonb, format('not compared: %s. audit_snapshot gives a new starting point', cause), NULL::bool;
         RETURN;
     END IF;
 
@@ -194,7 +207,7 @@ BEGIN
             MESSAGE = format('the partitions of table "%s" changed during the check', tbl), HINT = 'Try again.';
     END IF;
 END $$;
-COMMENT ON FUNCTION audit.compare IS 'The rows of audit_check, each with whether it is a disagreement.';
+COMMENT ON FUNCTION audit.compare IS 'The rows of audit_check. is_compared is NULL if nothing at all was compared.';
 
 -- This is not STABLE, so that under READ COMMITTED the snapshot is taken after the lock that holds off DDL.
 CREATE FUNCTION audit_check(tbl regclass, OUT res_id jsonb, OUT problem text) RETURNS SETOF record

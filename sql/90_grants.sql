@@ -54,6 +54,17 @@ BEGIN
             SELECT ('audit.' || name)::regproc::oid, 'EXECUTE ON ROUTINE audit.' || name, 'audit_user'::regrole::oid
             FROM pg_catalog.unnest(callable) name
             UNION ALL
+            -- pg_dump reads the sequence even with --schema-only.
+            SELECT oid, privilege, 'pg_database_owner'::regrole::oid FROM (VALUES
+                ('audit'::regnamespace::oid, 'USAGE ON SCHEMA audit'),
+                ('audit.table_id'::regclass::oid, 'SELECT ON audit.table_id')
+            ) dumped (oid, privilege)
+            -- A grant here would make a user's own on the schema count as the extension's, which dumps leave out.
+            WHERE NOT EXISTS (
+                SELECT FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_init_privs ON objoid = n.oid
+                WHERE nspname = 'audit' AND n.oid = ANY (older) AND NOT (nspacl @> initprivs AND initprivs @> nspacl)
+            )
+            UNION ALL
             -- A table's owner needs it to add a partition. It records nothing for a table that has no rule.
             SELECT 'audit.capture'::regproc::oid, 'EXECUTE ON FUNCTION audit.capture', 0
         ) wanted (oid, privilege, role)

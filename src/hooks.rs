@@ -18,13 +18,13 @@ pub fn init() {
     compat::before_query(|table, is_written| {
         permit::check_table(table);
         if is_written {
-            guard::before_write(table);
+            guard::before_write(table, b"audit_capture");
         }
     });
     table::before_open(permit::check_table);
     object::observe(|access| match access.verb {
         Verb::Truncate => {
-            guard::before_write(access.object);
+            guard::before_write(access.object, b"audit_truncate");
             capture::truncate::includes(access.object);
         }
         _ => guard::observe(access),
@@ -71,9 +71,9 @@ impl AroundCalls for Hooks {
     }
 
     fn before_ours(function: Oid) {
-        // Otherwise the server's error names only the schema.
-        let may_use = |schema| compat::may_use_schema(schema, process::current_role());
-        if !permit::is_held() && !store::Tables::find().is_none_or(|tables| may_use(tables.schema)) {
+        // Otherwise the server's error names only the schema, or something in it.
+        let is_reader = |tables: store::Tables| catalog::may_read_all(process::current_role(), tables.head);
+        if !permit::is_held() && !catalog::returns_trigger(function) && !store::Tables::find().is_none_or(is_reader) {
             let name = text::to_utf8(&catalog::function_name(function).unwrap_or_default()).into_owned();
             error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for function {name}")
                 .hint("It needs membership in the role \"audit_user\".")

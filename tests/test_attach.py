@@ -128,7 +128,7 @@ def test_a_write_while_a_concurrent_detach_waits_is_recorded(payments):
         db.connect().sql("INSERT INTO high VALUES (101)")
     done.result()
     assert sorted(change[:2] for change in db.changes("payment")) == [("create", 100), ("create", 101), ("write", 100)]
-    assert breaks(db)[1:] == ["a partition was detached"] * 2
+    assert breaks(db) == ["a partition was detached"] * 2
 
 
 def test_a_concurrent_detach_that_is_cancelled_is_a_break(payments):
@@ -137,7 +137,7 @@ def test_a_concurrent_detach_that_is_cancelled_is_a_break(payments):
     with waiting_detach(db) as (_, pid, done):
         db.sql("SELECT pg_cancel_backend(%s)", pid)
         assert done.exception().sqlstate == "57014"
-    assert breaks(db)[1:] == ["a partition was detached"]
+    assert breaks(db) == ["a partition was detached"]
     assert db.rows("SELECT * FROM audit_as_of(NULL::payment, %s)", now(db)) == db.rows("TABLE payment") == []
     db.fails("55000", "SELECT audit_add_rule('high')", match="shares its rows")
     db.sql("SELECT audit_remove_rule('payment'), audit_add_rule('payment')")

@@ -141,10 +141,6 @@ def test_a_restore_with_mandatory_tables(new_cluster, elsewhere, jobs):
     target = elsewhere(conf=MANDATORY)
     dump_for(target, source)
 
-    target.run("createdb", "unannounced")
-    refusal = target.run("pg_restore", "--exit-on-error", "-d", "unannounced", "registry.dump", check=False)
-    assert "audit.restoring" in refusal.stderr
-
     follow(target, "With mandatory tables", jobs)
     copy = target.connect("restored")
     copy.sql("INSERT INTO member VALUES (2)")

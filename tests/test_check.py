@@ -111,7 +111,7 @@ def test_it_says_what_it_could_not_compare(db):
     assert check(db) == []
     assert 'not compared: "pin"' in db.notices[-1]
 
-    db.sql("SELECT audit_erase('person', 1)")
+    db.sql("SELECT audit_erase('person', 1, 'request 7')")
     assert check(db) == [(None, "not compared: the rows of erased records, 1 in all")]
     behind_our_back(db, "UPDATE person SET name = 'forged' WHERE id = 2")
     assert check(db)[0] == (2, 'column "name" differs from what its entries say')
@@ -120,7 +120,7 @@ def test_it_says_what_it_could_not_compare(db):
 @pytest.mark.parametrize(
     "gap",
     [
-        "SELECT audit_disable_rule('person'); DELETE FROM person; SELECT audit_enable_rule('person')",
+        "SELECT audit_remove_rule('person'); UPDATE person SET name = 'y'; SELECT audit_add_rule('person')",
         "SELECT audit_alter_rule('person', 'log_unlink', false); DELETE FROM person",
         "SELECT audit_purge(clock_timestamp())",
     ],
@@ -188,3 +188,48 @@ def test_a_scheduled_check_records_a_disagreement_with_no_value(db):
     db.sql("SELECT audit_snapshot('person')")
     db.set(check_interval="100ms")
     wait_until(lambda: db.rows(outcomes)[1] == ("public.person", 0), "the next check")
+
+
+def test_a_scheduled_check_neither_waits_for_a_lock_nor_calls_an_unchecked_table_sound(db):
+    db.sql("CREATE TABLE unseen AS SELECT 1 AS id; SELECT audit_add_rule('unseen')")
+    db.audit()
+    holder = db.connect()
+    with holder.transaction():
+        holder.sql("LOCK person")
+        db.set(check_interval="1h")
+        outcomes = "SELECT disagreements, left(note, 20) FROM audit.checks ORDER BY model"
+        wait_until(lambda: len(db.rows(outcomes)) == 2, "both checks")
+    assert db.rows(outcomes) == [(None, "the table was locked"), (None, "not compared: it has")]
+
+
+def test_no_value_can_pass_for_one_of_the_checks_own_marks(db):
+    db.audit(columns="id int PRIMARY KEY, data jsonb")
+    db.audit("keyless", "id int, data jsonb")
+    db.sql("""INSERT INTO person VALUES (1, '{"moved by": 1}'); INSERT INTO keyless VALUES (1)""")
+    behind_our_back(db, "UPDATE person SET data = '2'")
+    behind_our_back(db, """UPDATE keyless SET data = '{"withheld": "size", "sha256": 0}'""", "keyless")
+    assert check(db) == [(1, 'column "data" differs from what its entries say')]
+    assert [problem[:12] for _, problem in check(db, "keyless")] == ["a row is gon", "a row is the"]
+
+
+@pytest.mark.parametrize("change", ["ADD age int", "RENAME name TO title", "DROP name"])
+def test_a_snapshot_from_before_ddl_gives_no_false_finding(db, change):
+    db.audit()
+    db.add_people()
+    reader = db.connect()
+    reader.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.sql(f"ALTER TABLE person {change}")
+    reader.fails("40001", "SELECT audit_check('person')")
+
+
+def test_attaching_an_empty_table_ends_no_check(db):
+    db.sql(
+        "CREATE TABLE person (id int PRIMARY KEY, name text) PARTITION BY LIST (id); SELECT audit_add_rule('person')"
+    )
+    db.sql("CREATE TABLE one (LIKE person); ALTER TABLE person ATTACH PARTITION one FOR VALUES IN (1)")
+    db.add_people()
+    assert check(db) == []
+    db.sql(
+        "CREATE TABLE two (LIKE person); INSERT INTO two VALUES (2); ALTER TABLE person ATTACH PARTITION two DEFAULT"
+    )
+    assert "a partition was attached" in check(db)[0][1]

@@ -53,7 +53,8 @@ def test_across_a_key_that_is_widened_by_a_swap_of_columns(db):
     assert history(db) == ["write"]
     db.sql("SELECT audit_continue_history('person')")
     assert history(db) == ["create", "write", "write"]
-    db.sql("DELETE FROM person; SELECT audit_erase('person', 1)")
+    db.sql("DELETE FROM person")
+    db.sql("SELECT audit_erase('person', 1, 'request 7')")
     assert db.log("model = 'public.person' AND new_values IS NOT NULL") == []
 
 
@@ -92,3 +93,29 @@ def test_a_key_that_is_added_to_an_empty_table_is_no_break(db):
     assert db.log("extra_data ? 'break'") == []
     assert db.rows("SELECT * FROM audit_as_of(NULL::person, %s)", before) == []
     assert db.rows("SELECT * FROM audit_check('person')") == []
+
+
+def test_a_copy_that_had_a_rule_and_got_its_key_late_still_takes_over(db):
+    db.audit()
+    db.add_people()
+    db.audit("copy", "id int, name text")
+    db.sql("ALTER TABLE copy ADD PRIMARY KEY (id); ALTER TABLE person RENAME TO old; ALTER TABLE copy RENAME TO person")
+    db.sql("SELECT audit_continue_history('person')")
+    assert history(db) == ["create"]
+
+
+def test_under_a_schema_rule_a_swap_is_noticed_and_leaves_no_table_out(db):
+    db.sql("SELECT audit_add_schema('public'); CREATE TABLE person (id int PRIMARY KEY, name text)")
+    db.sql("CREATE TABLE copy (LIKE person INCLUDING ALL); SELECT audit_remove_rule('copy')")
+    db.sql("ALTER TABLE person RENAME TO old; ALTER TABLE copy RENAME TO person")
+    assert [model for model, _ in db.coverage()] == ["public.person"]
+    with db.transaction():
+        db.sql("SELECT audit_continue_history('person')")
+        assert db.coverage() == []
+
+
+def test_a_rule_that_was_removed_before_its_table_was_dropped_removes_no_other(db):
+    db.audit()
+    db.sql(f"{SWAP}; SELECT audit_add_rule('person'), audit_remove_rule('person_old'); DROP TABLE person_old")
+    db.sql("SELECT audit_continue_history('person'); INSERT INTO person (id) VALUES (1)")
+    assert history(db) == ["create"]

@@ -127,7 +127,9 @@ def test_a_function_that_is_made_again_shows_until_it_has_a_rule(db):
     for remedy in ("audit_add_function", "audit_remove_function"):
         db.sql("SELECT audit_add_function('pay')")
         db.sql(f"DROP FUNCTION pay; {create}")
-        assert db.coverage() == [("public.pay", "function public.pay(integer) replaces an audited one, and has no rule")]
+        assert db.coverage() == [
+            ("public.pay", "function public.pay(integer) replaces an audited one, and has no rule")
+        ]
         db.sql(f"SELECT {remedy}('pay')")
         assert db.coverage() == []
 

@@ -75,7 +75,7 @@ def test_partitions_that_come_and_go(db):
     db.sql("CREATE TABLE high PARTITION OF payment FOR VALUES FROM (100) TO (200)")
     db.sql("ALTER TABLE payment DETACH PARTITION high CONCURRENTLY")
     assert db.one("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'high'::regclass") == 0
-    db.sql("ALTER TABLE payment ATTACH PARTITION high FOR VALUES FROM (100) TO (200)")
+    db.sql("INSERT INTO high VALUES (100); ALTER TABLE payment ATTACH PARTITION high FOR VALUES FROM (100) TO (200)")
     db.sql("DROP TABLE high")
     assert [("break" in data, data["changes"]) for data in ddl(db)] == [
         (kind != "create", [{"change": f"{kind}_partition", "partition": "public.high"}])
@@ -125,7 +125,7 @@ def test_a_change_to_the_attributes_of_a_columns_type_is_a_break(db, command, ch
 )
 def test_a_new_type_with_no_rewrite_is_a_break_if_it_reads_the_values_differently(db, old, new, is_break):
     db.audit(columns=f"id int PRIMARY KEY, v {old}")
-    db.sql(f"ALTER TABLE person ALTER v TYPE {new}")
+    db.sql(f"INSERT INTO person VALUES (1); ALTER TABLE person ALTER v TYPE {new}")
     assert ["spells" in data.get("break", "") for data in ddl(db)] == [is_break]
 
 

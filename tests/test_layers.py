@@ -37,7 +37,9 @@ def test_rust_files_import_one_way(tmp_path, change, layers, problem):
 
 
 def test_a_sql_file_uses_only_earlier_ones(tmp_path):
-    first = "-- See audit.second().\nCREATE VIEW audit.first AS SELECT 1;\nCOMMENT ON VIEW audit.first IS 'audit.second';"
+    first = (
+        "-- See audit.second().\nCREATE VIEW audit.first AS SELECT 1;\nCOMMENT ON VIEW audit.first IS 'audit.second';"
+    )
     files = {"1.sql": first, "2.sql": "CREATE FUNCTION audit.second() RETURN (TABLE audit.first);"}
     assert list(sql_problems(write(tmp_path, files))) == []
     [problem] = sql_problems(write(tmp_path, {"1.sql": first + "\nSELECT audit.second();"}))

@@ -72,7 +72,7 @@ def test_a_superuser_cannot_get_a_table_out(new_cluster, layer):
         "SELECT audit_add_rule('person', exclude => '{name}')",
         "SELECT audit_add_rule('person', mask => '{name}')",
         "SELECT audit_add_rule('person', actions => '{}')",
-        "ALTER TABLE person DISABLE TRIGGER ALL",
+        "ALTER TABLE person DISABLE TRIGGER audit_capture",
         "ALTER TABLE person ENABLE REPLICA TRIGGER audit_capture",
         "ALTER TRIGGER audit_capture ON person RENAME TO other",
         "DROP TRIGGER audit_truncate ON person",

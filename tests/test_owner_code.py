@@ -114,6 +114,7 @@ def offered(db, table):
         "regclass": f"'{table}'::regclass",
         "anyelement": f"NULL::{table}",
         "anycompatible": key,
+        "regnamespace": "'public'",
         "regprocedure": "'gap(int, int)'",
         "timestamp with time zone": "now()",
         "bigint": str(seq),
@@ -152,6 +153,10 @@ def test_nothing_that_we_offer_runs_it_with_other_rights(owned):
         assert attempt(db, "postgres", f"SELECT audit_add_rule('{table}')")
         db.add_rule(table)
         own.sql(f"UPDATE {table} SET v = 3")
+    # These give audit_remove_schema and audit_continue_history something to do.
+    db.sql("SELECT audit_add_schema('public', skip => '{*}')")
+    own.sql(f"ALTER TABLE {TABLES[0]} RENAME TO taken; ALTER TABLE {TABLES[1]} RENAME TO {TABLES[0]}")
+    own.sql(f"ALTER TABLE {TABLES[0]} RENAME TO {TABLES[1]}; ALTER TABLE taken RENAME TO {TABLES[0]}")
     db.flush()
     assert runners(db) == {"own"}
 

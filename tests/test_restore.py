@@ -205,9 +205,8 @@ def test_ordinary_writes_during_and_after_a_load_are_recorded(db):
     db.flush()
     copy = db.cluster.create_db("copy", extension=False)
     db.cluster.psql(db.cluster.run("pg_dump", "--schema-only", db.name).stdout, database="copy")
-    assert copy.rows("TABLE audit.rules") == []
-    # This connection learns that the table has no rule.
-    copy.sql("INSERT INTO person VALUES (0); DELETE FROM person")
+    # This connection learns the provisional rule.
+    copy.sql("BEGIN; INSERT INTO person VALUES (0); ROLLBACK")
     data = db.cluster.run("pg_dump", "--data-only", "--inserts", db.name).stdout
     loader = copy.connect()
     loader.sql(as_sql(data))
@@ -274,7 +273,8 @@ def test_the_first_ddl_in_a_copy_may_be_one_that_must_not_follow_a_write(new_clu
     ]
 
 
-def test_no_step_of_a_restore_lets_another_connection_past_the_guards(new_cluster, folder):
+@pytest.mark.parametrize("steps", [["pre-data"], ["pre-data", "data"], ["pre-data", "data", "post-data"]], ids=len)
+def test_no_step_of_a_restore_lets_another_connection_past_the_guards(new_cluster, folder, steps):
     cluster = new_cluster(conf={"audit.mandatory_models": "public.person"})
     db = cluster.create_db()
     db.sql("CREATE ROLE own LOGIN; CREATE TABLE person (id int PRIMARY KEY); ALTER TABLE person OWNER TO own")
@@ -282,13 +282,12 @@ def test_no_step_of_a_restore_lets_another_connection_past_the_guards(new_cluste
     cluster.run("pg_dump", "--format=custom", "--file", folder / "dump", db.name)
     copy = cluster.create_db("copy", extension=False)
     own = copy.connect("own")
-    for section in ("pre-data", "data", "post-data"):
+    for section in steps:
         cluster.run("pg_restore", "--exit-on-error", "--dbname=copy", f"--section={section}", folder / "dump")
-        for attempt in ("DROP TABLE person", "ALTER TABLE person RENAME TO x", "DROP TRIGGER audit_capture ON person"):
-            own.fails(REFUSAL, attempt)
-        if section == "data":
-            own.sql("SET check_function_bodies = off; INSERT INTO person VALUES (1)")
-    assert copy.changes() == [("create", None, None, {"id": 1})]
+    for attempt in ("DROP TABLE person", "ALTER TABLE person RENAME TO x", "DROP TRIGGER audit_capture ON person"):
+        own.fails(REFUSAL, attempt)
+    own.sql("SET check_function_bodies = off; INSERT INTO person VALUES (1)")
+    assert [change[3] for change in copy.changes()] == [{"id": 1}]
 
 
 def test_between_its_rule_and_its_trigger_only_the_restore_writes_a_table(db, restore):

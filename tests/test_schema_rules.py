@@ -104,3 +104,10 @@ def test_a_whole_dump_keeps_it(db):
     copy.sql("CREATE TABLE b (pin int)")
     assert copy.masks() == {"public.a": ["pin"], "public.b": ["pin"]}
     assert copy.changes() == db.changes()
+
+
+def test_a_child_and_a_table_that_moves_in_get_the_masks_that_they_should(db):
+    db.audit(rule="mask => '{name}'")
+    db.sql("CREATE SCHEMA secret; SELECT audit_add_schema('public'), audit_add_schema('secret', mask => '{pin}')")
+    db.sql("CREATE TABLE child () INHERITS (person); CREATE TABLE card (pin int); ALTER TABLE card SET SCHEMA secret")
+    assert db.masks() == {"public.person": ["name"], "public.child": ["name"], "secret.card": ["pin"]}

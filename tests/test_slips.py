@@ -57,7 +57,9 @@ def test_a_purge_of_the_future(db):
     assert "is in the future" in db.warnings()[0]
 
 
-@pytest.mark.parametrize("call", ["audit_history('person', 1)", "audit_as_of(NULL::person, now())", "audit_check('person')"])
+@pytest.mark.parametrize(
+    "call", ["audit_history('person', 1)", "audit_as_of(NULL::person, now())", "audit_check('person')"]
+)
 def test_reading_without_the_role(db, call):
     db.audit()
     db.new_role("outsider", "SELECT ON person").fails("42501", f"SELECT * FROM {call}", match="audit_user")

@@ -44,7 +44,9 @@ def test_a_dump_without_the_trail_brings_the_rule(source, options):
 
 def test_it_follows_each_change_of_the_rule_and_the_table(source):
     source.sql("""ALTER TABLE person RENAME name TO "it's a \\ näme"; SELECT audit_disable_rule('person')""")
-    source.sql("CREATE TABLE part (id int, pin int) PARTITION BY LIST (id); CREATE TABLE rest PARTITION OF part DEFAULT")
+    source.sql(
+        "CREATE TABLE part (id int, pin int) PARTITION BY LIST (id); CREATE TABLE rest PARTITION OF part DEFAULT"
+    )
     source.add_rule("part", "mask => '{pin}'")
     copy = load(source, "--schema-only")
     assert copy.rows(RULE) == source.rows(RULE)

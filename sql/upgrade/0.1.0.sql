@@ -30,6 +30,7 @@ ALTER TYPE audit.command ADD ATTRIBUTE respelled text[], ADD ATTRIBUTE detached_
     ADD ATTRIBUTE inherited text[], ADD ATTRIBUTE spares_ours bool, ADD ATTRIBUTE loaded oid,
     ADD ATTRIBUTE restored oid[];
 ALTER TYPE audit.era ADD ATTRIBUTE dead_end text;
+CREATE TYPE audit.gap AS (model text, problem text, hint text);
 
 -- These have other arguments or results now, and CREATE OR REPLACE cannot change those.
 DROP FUNCTION audit.rebase_rule, audit.warn_of_derived, audit.open_rule, audit.rule_of, audit.hold_rule,

@@ -19,7 +19,9 @@ fn audit_capture(call: &Call) -> Option<Datum> {
         pg_sys::TRIGGER_EVENT_TRUNCATE => name == b"audit_truncate",
         _ => name == b"audit_capture" && trigger.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0,
     };
-    let is_restored = operation == pg_sys::TRIGGER_EVENT_INSERT && restore::is_loading(table);
+    // With parallel jobs, pg_restore truncates each table before it loads it.
+    let is_load = matches!(operation, pg_sys::TRIGGER_EVENT_INSERT | pg_sys::TRIGGER_EVENT_TRUNCATE);
+    let is_restored = is_load && restore::is_loading(table);
     let is_wanted = is_ours && is_after && !is_restored;
     let plan = if is_wanted { Plan::of(table).filter(|plan| plan.rule.enabled) } else { None };
     if let Some(plan) = &plan {

@@ -33,6 +33,8 @@ pub struct Command {
     pub allowed: Allowed,
     /// The table that `ALTER TABLE` names.
     pub target: Option<Oid>,
+    /// Whether it began during a restore, which it may seem to end by dropping the table that the restore waits for.
+    pub is_in_restore: bool,
     /// The table whose triggers a dump switches off or on, round its rows.
     pub switched: Option<Oid>,
     /// Whether it is not aimed at our triggers, so that any which it stops may be switched back on.

@@ -48,7 +48,8 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
     }
     match statement {
         Ddl::AlterTable { table, only_storage, .. } if catalog::schema_of(table) == schema => {
-            if !(command.switched.is_some() && restore::join(&Tables::get())) && !only_storage {
+            let has_joined = command.switched.is_some() && restore::join(&Tables::get());
+            if !has_joined && !only_storage {
                 members::refuse_change(pg_sys::RelationRelationId, table);
             }
             command.allowed = Allowed::Maintain;
@@ -85,8 +86,9 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
         }
         _ => {}
     }
+    restore::before_ddl();
     if !matches!(statement, Ddl::DropIndexConcurrently) {
-        prepare_copy(extension, tag);
+        command.is_in_restore = prepare_copy(extension, tag);
     }
     if let Ddl::AlterTable { table, attaches: Some(partition), .. } = statement {
         follow("SELECT audit.prepare_attach($1::oid, $2::oid)", &[&number(table), &number(partition)]);
@@ -96,7 +98,8 @@ pub fn start(tree: *mut pg_sys::Node, tag: &'static str, mut statement: Ddl) -> 
 }
 
 /// Rebases a copied trail first: a command's changes are found by comparing shapes, whose OIDs must be this database's.
-fn prepare_copy(extension: Oid, tag: &str) {
+/// Returns true if it cannot, because the copy is still being restored.
+fn prepare_copy(extension: Oid, tag: &str) -> bool {
     static AT_HOME: LocalCell<Option<Oid>> = LocalCell::new(None);
     if AT_HOME.get() != Some(extension) {
         match Tables::find().map(|tables| (tables, tables.presence())) {
@@ -105,7 +108,10 @@ fn prepare_copy(extension: Oid, tag: &str) {
                 if tag == "CREATE TRIGGER" {
                     restore::note_trigger(&tables);
                 }
-                follow("SELECT audit.rebase()", &[]);
+                if restore::is_under_way(&tables) {
+                    return true;
+                }
+                permit::query("SELECT audit.rebase()", &[]);
             }
             Some((tables, Presence::Absent))
                 if tables.is_updated() && tables.has_rules() && !process::is_read_only() =>
@@ -120,6 +126,7 @@ fn prepare_copy(extension: Oid, tag: &str) {
             _ => {}
         }
     }
+    false
 }
 
 fn note_rewrite() {
@@ -175,7 +182,7 @@ pub fn finish(mut command: Command) {
         return;
     }
     let Some(tables) = Tables::find() else { return };
-    if restore::is_under_way(&tables) {
+    if command.is_in_restore || restore::is_under_way(&tables) {
         return restoring::check_command(&command);
     }
     let has_mandatory = !settings::common().mandatory_items.is_empty();
@@ -235,7 +242,9 @@ fn audit_install(_: &Call) -> Option<Datum> {
         store::forget(None);
         permit::query("SELECT audit.put_up_guards()", &[]);
         follow("SELECT audit.rebase()", &[]);
-        follow("SELECT audit.update_rules()", &[]);
+        if Tables::get().is_updated() {
+            follow("SELECT audit.update_rules()", &[]);
+        }
         follow("SELECT audit.apply_mandatory()", &[]);
         shmem::warn_unless_preloaded();
     }

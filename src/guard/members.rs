@@ -53,6 +53,8 @@ fn check(access: &Access, ours: Ours) {
     }
     if (access.class, access.verb) == (object::CONSTRAINT, Verb::Drop) {
         command::current(|command| command.target).flatten().into_iter().for_each(restoring::check_kept);
+    } else if (access.class, access.verb, access.column) == (RelationRelationId, Verb::Drop, 0) {
+        restoring::check_kept(access.object);
     }
     let schema = access.schema(Moment::After);
     if schema.is_some_and(catalog::is_temporary) {
@@ -120,9 +122,10 @@ fn silences_capture(access: &Access) -> bool {
 }
 
 pub fn refuse_change(class: Oid, object: Oid) -> ! {
-    let name = object::describe(class, object).unwrap_or_else(|| "an object in schema audit".into());
+    let mut name = object::describe(class, object).unwrap_or_else(|| "an object in schema audit".into());
     let hint = match command::current(|command| command.tag) {
-        Some("DROP SCHEMA" | "DROP OWNED") => {
+        Some(tag @ ("DROP SCHEMA" | "DROP OWNED")) => {
+            name = format!("the audit extension with {tag}");
             "To remove the extension and its trail, run SELECT audit_set('allow_drop', 'on') and then DROP EXTENSION \
              audit CASCADE. To keep a trail through such a reset, create the extension in a schema of its own."
         }

@@ -26,11 +26,11 @@ pub struct Watch {
     has_command: bool,
 }
 
-/// Called for each table that a statement is about to write.
+/// Called for each table that a statement is about to write, with the trigger that should record it.
 #[inline]
-pub fn before_write(table: Oid) {
+pub fn before_write(table: Oid, trigger: &[u8]) {
     command::note_write();
-    restoring::check_write(table);
+    restoring::check_write(table, trigger);
 }
 
 pub fn before_utility(statement: &Statement) -> Watch {

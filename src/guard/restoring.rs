@@ -16,7 +16,7 @@ use crate::{permit, settings};
 static IS_QUIET: LocalCell<bool> = LocalCell::new(false);
 /// The tables that a dump has made in this connection.
 static MADE: LocalRefCell<BTreeSet<u32>> = LocalRefCell::new(BTreeSet::new());
-/// The mandatory tables whose triggers a dump could not drop in this connection, as `pg_restore --clean` tries to.
+/// The mandatory tables that a dump could not drop, or whose triggers, in this connection, as `pg_restore --clean` tries to.
 static KEPT: LocalRefCell<BTreeSet<u32>> = LocalRefCell::new(BTreeSet::new());
 
 pub fn forget() {
@@ -32,25 +32,26 @@ fn refuse_outsider(attempt: String) -> ! {
 
 /// A restore brings a table's rule and its trigger at different times. In between, only the restore may write it.
 #[inline]
-pub fn check_write(table: Oid) {
+pub fn check_write(table: Oid, trigger: &[u8]) {
     if dump::is_running() {
         check_kept(table);
     }
     if !IS_QUIET.get() && !permit::is_held() {
-        check_outsider(table);
+        check_outsider(table, trigger);
     }
 }
 
 #[cold]
-fn check_outsider(table: Oid) {
+fn check_outsider(table: Oid, name: &[u8]) {
     // Set first, so that an invalidation during the look-up clears it.
     IS_QUIET.set(true);
     let Some(tables) = Tables::find() else { return };
     let presence = tables.presence();
     if presence == Presence::Copy || (presence == Presence::Absent && Lock::Restore.is_shared()) {
         IS_QUIET.set(false);
-        let has_trigger = || trigger::function(table, b"audit_capture").is_some();
-        if !restore::is_restorer() && Rule::find(table).is_some() != has_trigger() && restore::is_under_way(&tables) {
+        let is_half_made = |part| Rule::find(part).is_some() != trigger::function(part, name).is_some();
+        let is_unsafe = || partition::tree(table).into_iter().any(is_half_made);
+        if !restore::is_restorer() && is_unsafe() && restore::is_under_way(&tables) {
             refuse_outsider(format!("write table \"{}\"", catalog::display_name(table)));
         }
     }
@@ -64,7 +65,7 @@ pub fn check_command(command: &Command) {
     }
 }
 
-/// A dump that could not drop a table goes on to drop its key, and to load its rows a second time.
+/// A dump that could not drop a table goes on to drop its key and its partitions, and to load its rows a second time.
 pub fn check_kept(table: Oid) {
     let kept = KEPT.with_borrow(Clone::clone);
     if !kept.is_empty() && dump::is_running() && partition::lineage(table).iter().any(|it| kept.contains(&it.to_u32()))
@@ -87,8 +88,9 @@ pub fn around(command: &Command, follow: impl FnOnce(Vec<u32>)) {
     MADE.with_borrow_mut(|made| made.extend(command.created.iter().map(|it| it.to_u32())));
     let tables = command.created.iter().chain(&command.loaded).map(|it| it.to_u32());
     let restored = MADE.with_borrow(|made| tables.filter(|it| is_provisional || made.contains(it)).collect());
-    let dropping: Vec<_> =
-        command.silenced.iter().filter(|_| command.tag == "DROP TRIGGER").map(|it| it.to_u32()).collect();
+    MADE.with_borrow_mut(|made| command.loaded.map(|it| made.remove(&it.to_u32())));
+    let is_drop = matches!(command.tag, "DROP TRIGGER" | "DROP TABLE");
+    let dropping: Vec<_> = command.silenced.iter().filter(|_| is_drop).map(|it| it.to_u32()).collect();
     KEPT.with_borrow_mut(|kept| kept.extend(&dropping));
     follow(restored);
     KEPT.with_borrow_mut(|kept| kept.retain(|table| !dropping.contains(table)));

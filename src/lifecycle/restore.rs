@@ -43,8 +43,10 @@ pub fn is_under_way(tables: &Tables) -> bool {
     State::of(tables).is_restoring()
 }
 
+/// A superuser's `SECURITY DEFINER` function does not make its caller one.
 pub fn may_join() -> bool {
-    catalog::is_superuser(permit::caller()) && Tables::find().is_some_and(|tables| tables.presence() != Presence::Home)
+    [permit::caller(), process::outer_role()].into_iter().all(catalog::is_superuser)
+        && Tables::find().is_some_and(|tables| tables.presence() != Presence::Home)
 }
 
 /// Returns false if the dump's trail cannot be loaded, because this database has recorded something of its own.
@@ -75,6 +77,14 @@ pub fn before_command() {
     dump::before_command();
     if dump::is_running() && process::in_transaction() && !Lock::Dump.is_shared_by_us() && may_join() {
         Lock::Dump.share_for_session();
+    }
+}
+
+/// Called before a command changes a rule. [`join`] then waits for its provisional rules, or else the command sees that
+/// the restore is under way. With parallel jobs, a dump makes triggers while it loads the trail.
+pub fn before_ddl() {
+    if is_provisional() {
+        Lock::Chain.share();
     }
 }
 
@@ -124,9 +134,13 @@ pub fn is_running_dump() -> bool {
 /// Whether a row that this connection inserts comes from the dump, whose trail has its entry already.
 #[inline]
 pub fn is_loading(table: Oid) -> bool {
-    // A dump's triggers follow its rows, but parallel jobs may make a partitioned table's before its partitions' rows.
-    let may_have_rows =
-        || !HAS_MADE_TRIGGERS.get() || catalog::is_partition(table) && !process::is_application(b"psql");
+    // A dump's triggers follow its rows, but parallel jobs may make one table's before the rows of another, or of its
+    // partitions.
+    let may_have_rows = || {
+        !HAS_MADE_TRIGGERS.get()
+            || process::is_application(b"pg_restore")
+            || catalog::is_partition(table) && !process::is_application(b"psql")
+    };
     dump::is_running() && Lock::Restore.is_shared() && may_have_rows() && may_join()
 }
 

@@ -77,6 +77,7 @@ const PINNED: &[(&CStr, &CStr)] = &[
     (c"client_encoding", c"SQL_ASCII"),
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"session_replication_role", c"origin"),
+    (c"check_function_bodies", c"on"),
     (c"exit_on_error", c"off"),
     (c"lock_timeout", c"0"),
     (c"transaction_timeout", c"0"),

@@ -12,6 +12,8 @@ wrappers! {
     pid() -> i32 = pg_sys::MyProcPid;
     /// The role whose privileges apply now.
     current_role() -> Oid = bare::GetUserId();
+    /// That role outside every `SECURITY DEFINER` function.
+    outer_role() -> Oid = pg_sys::GetOuterUserId();
     /// The role that signed in, whatever it has become since.
     authenticated_role() -> Oid = pg_sys::GetAuthenticatedUserId();
     application() -> Vec<u8> = c_bytes(pg_sys::application_name).to_vec();
@@ -26,8 +28,11 @@ wrappers! {
     /// Whether this process applies a logical subscription.
     is_subscriber() -> bool = pg_sys::IsLogicalWorker();
     is_read_only() -> bool = pg_sys::XactReadOnly;
-    /// Whether `check_function_bodies` is off. Every dump sets that, and hardly any other connection does.
-    has_dump_settings() -> bool = !pg_sys::check_function_bodies;
+    /// Whether this connection has switched `check_function_bodies` off, as every dump does and hardly anything else.
+    /// Where off is the default, `row_security` tells.
+    has_dump_settings() -> bool = !pg_sys::check_function_bodies
+        && (!pg_sys::row_security
+            || c_bytes(pg_sys::GetConfigOptionResetString(c"check_function_bodies".as_ptr())) == b"on");
     in_parallel_query() -> bool = pg_sys::IsInParallelMode();
     /// Whether logical decoding has this process look at the catalogs as they were in the past.
     is_decoding() -> bool = pg_sys::HistoricSnapshotActive();

@@ -34,8 +34,10 @@ pub fn find_trail(is_wanted: bool, last_error: &mut Option<String>) -> Result<Ta
             }
         }
     };
-    if has_dump || !lifecycle::has_mandatory_tables(&state) {
+    if !lifecycle::has_mandatory_tables(&state) {
         return Err(due);
+    } else if has_dump {
+        return Err(due.min(now() + RETRY_MICROS));
     }
     let mut patrol = Patrol::default();
     loop {

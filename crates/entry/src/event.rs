@@ -8,11 +8,16 @@ pub const MODEL: &str = "audit";
 pub const CHECKPOINT: &str = "checkpoint";
 pub const CONFIG: &str = "config";
 pub const ERASE: &str = "erase";
+pub const MISMATCH: &str = "mismatch";
 pub const PURGE: &str = "purge";
 pub const REFUSED: &str = "refused";
 /// The first entry that a copy, a promoted standby or a recovered server seals. It opens a branch.
 pub const RESUMED: &str = "resumed";
 pub const TAMPER: &str = "tamper";
+pub const UNCOVERED: &str = "uncovered";
+
+/// The events that someone should look into.
+pub const ALARMS: [&str; 4] = [MISMATCH, REFUSED, TAMPER, UNCOVERED];
 
 /// A `purge` entry: the database no longer holds any entry up to `through_seq`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

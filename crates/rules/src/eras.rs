@@ -177,7 +177,7 @@ impl Entry {
                 .iter()
                 .any(|end| it.change.ends_with(end))
                 && it.change != "replace_table"
-                || (it.change == "create_partition" && self.extra_data.r#break.is_none())
+                || (matches!(&*it.change, "create_partition" | "attach_partition") && self.extra_data.r#break.is_none())
         };
         self.extra_data.partition.is_some() || !self.extra_data.changes.iter().all(is_harmless)
     }

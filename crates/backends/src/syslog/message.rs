@@ -24,7 +24,7 @@ fn write_header(out: &mut Vec<u8>, priority: u8, line: Option<&Line<'_>>) {
 pub(super) fn message(lines: Lines<'_>, item: &Item, facility: Facility, max_bytes: usize) -> (Vec<u8>, bool) {
     let (text, line) = (lines.line(item), lines.parse(item));
     let name = line.as_ref().and_then(Line::event);
-    let alarming = [event::TAMPER, event::REFUSED].iter().any(|alarm| name == Some(alarm.as_bytes()));
+    let alarming = event::ALARMS.iter().any(|alarm| name == Some(alarm.as_bytes()));
     let severity = if alarming { Severity::LOG_WARNING } else { Severity::LOG_INFO };
     let mut out = Vec::with_capacity(text.len().min(max_bytes) + 100);
     write_header(&mut out, facility.0 | severity as u8, line.as_ref());
