@@ -3,27 +3,31 @@
 CREATE FUNCTION audit.triggers(tables oid[]) RETURNS TABLE (tbl regclass, name text, state text, ours bool)
 STABLE LANGUAGE sql AS $$
     -- tgtype is a set of bits: row 1, insert 4, delete 8, update 16, truncate 32.
-    WITH wanted AS (
-        SELECT c.oid AS tgrelid, tgname, tgtype, relhastriggers
-        FROM pg_class c, (VALUES ('audit_capture'::name, 29), ('audit_truncate', 32)) ours (tgname, tgtype)
-        WHERE c.oid = ANY (tables) AND (relkind <> 'f' OR tgname = 'audit_capture')
-    )
-    SELECT tgrelid, tgname,
+    SELECT c.oid, tgname,
         CASE
-            WHEN t.oid IS NULL THEN 'dropped'
-            WHEN w.tgtype IS NOT NULL AND (
-                t.tgtype <> w.tgtype OR tgfoid <> 'audit.capture()'::regprocedure OR tgqual IS NOT NULL
-                OR tgattr <> '' OR tgconstraint <> 0 OR tgdeferrable
-            ) THEN 'replaced'
-            WHEN NOT relhastriggers THEN 'disabled'
+            WHEN tgenabled IS NULL THEN 'dropped'
+            WHEN is_replaced THEN 'replaced'
+            WHEN ours AND NOT relhastriggers THEN 'disabled'
             WHEN tgenabled = 'A' THEN 'always'
             WHEN tgenabled = 'O' THEN 'enabled'
             WHEN tgenabled = 'R' THEN 'replica'
             ELSE 'disabled'
         END,
-        w.tgtype IS NOT NULL
-    FROM wanted w FULL JOIN (SELECT * FROM pg_trigger WHERE tgrelid = ANY (tables)) t USING (tgrelid, tgname)
-    WHERE w.tgtype IS NOT NULL OR (NOT tgisinternal AND tgparentid = 0)
+        ours
+    FROM pg_class c, LATERAL (
+        SELECT tgname, tgenabled, true, t.tgtype <> wanted.tgtype OR tgfoid <> 'audit.capture()'::regprocedure
+            OR tgqual IS NOT NULL OR tgattr <> '' OR tgconstraint <> 0 OR tgdeferrable
+        FROM (VALUES ('audit_capture'::name, 29), ('audit_truncate', 32)) wanted (tgname, tgtype) LEFT JOIN LATERAL (
+            SELECT tgenabled, tgtype, tgfoid, tgqual, tgattr, tgconstraint, tgdeferrable
+            FROM pg_trigger WHERE tgrelid = c.oid AND tgname = wanted.tgname OFFSET 0
+        ) t ON true
+        WHERE relkind <> 'f' OR tgname = 'audit_capture'
+        UNION ALL
+        SELECT tgname, tgenabled, false, false FROM pg_trigger
+        WHERE tgrelid = c.oid AND NOT tgisinternal AND tgparentid = 0
+            AND tgname <> 'audit_capture' AND (tgname <> 'audit_truncate' OR relkind = 'f')
+    ) found (tgname, tgenabled, ours, is_replaced)
+    WHERE c.oid = ANY (tables)
 $$;
 COMMENT ON FUNCTION audit.triggers IS 'The state of the triggers that tables have, and of those that they should have.';
 

@@ -113,60 +113,49 @@ IMMUTABLE LANGUAGE sql AS $$
 $$;
 COMMENT ON FUNCTION audit.shape_columns IS 'The columns of a shape.';
 
+CREATE FUNCTION audit.column_changes(was jsonb, columns jsonb) RETURNS jsonb IMMUTABLE
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_column_changes';
+COMMENT ON FUNCTION audit.column_changes IS 'The columns that were dropped, renamed, retyped or added.';
+
+-- Each part is compared only if it differs, since starting a query costs more than running it.
 CREATE FUNCTION audit.shape_changes(was jsonb, shape jsonb) RETURNS jsonb STABLE LANGUAGE plpgsql AS $$
+DECLARE
+    changes jsonb := '[]';
 BEGIN
     IF shape IS NULL THEN
         RETURN '[{"change": "drop_table"}]';
+    ELSIF was -> 'model' <> shape -> 'model' THEN
+        changes := changes
+            || jsonb_build_object('change', 'rename_table', 'from', was -> 'model', 'to', shape -> 'model');
     END IF;
-    RETURN to_jsonb(ARRAY(
-        WITH columns AS (
-            SELECT number, o.name AS old_name, n.name, o.type AS old_type, n.type, o.type_id <> n.type_id AS retyped
-            FROM audit.shape_columns(was) o FULL JOIN audit.shape_columns(shape) n USING (number)
-        ), labels AS (
-            SELECT coalesce(n.value, o.value) ->> 'type' AS type, o.value -> 'label' AS old, n.value -> 'label' AS new
-            FROM jsonb_each(was -> 'labels') o FULL JOIN jsonb_each(shape -> 'labels') n USING (key),
-                split_part(key, '/', 1) composite
-            -- Skip what changes no value: a new enum label, and the fields of a type added or dropped with a column.
-            WHERE o.value -> 'label' <> n.value -> 'label'
-                OR (o.value IS NULL OR n.value IS NULL) AND was -> 'oids' ? composite AND shape -> 'oids' ? composite
-        )
-        SELECT change FROM (
-            SELECT 1, 0, jsonb_build_object('change', 'rename_table', 'from', was -> 'model', 'to', shape -> 'model')
-            WHERE was -> 'model' <> shape -> 'model'
-            UNION ALL
-            SELECT 2, number, jsonb_build_object('change', 'drop_column', 'column', old_name)
-            FROM columns WHERE name IS NULL
-            UNION ALL
-            SELECT 3, number, jsonb_build_object('change', 'rename_column', 'from', old_name, 'to', name)
-            FROM columns WHERE name <> old_name
-            UNION ALL
-            SELECT 4, number,
-                jsonb_build_object('change', 'retype_column', 'column', name, 'from', old_type, 'to', type)
-            FROM columns WHERE retyped
-            UNION ALL
-            SELECT 5, number, jsonb_build_object('change', 'add_column', 'column', name, 'type', type)
-            FROM columns WHERE old_name IS NULL
-            UNION ALL
-            SELECT 6, 0, jsonb_build_object('change', 'key', 'from', was -> 'key', 'to', shape -> 'key')
-            WHERE was -> 'key_numbers' <> shape -> 'key_numbers'
-            UNION ALL
-            SELECT 7, 0, jsonb_build_object(
-                'change', CASE
+    IF was -> 'columns' <> shape -> 'columns' THEN
+        changes := changes || audit.column_changes(was -> 'columns', shape -> 'columns');
+    END IF;
+    IF was -> 'key_numbers' <> shape -> 'key_numbers' THEN
+        changes := changes || jsonb_build_object('change', 'key', 'from', was -> 'key', 'to', shape -> 'key');
+    END IF;
+    IF was -> 'partitions' <> shape -> 'partitions' OR shape ? 'detaching' THEN
+        changes := changes || to_jsonb(ARRAY(
+            SELECT CASE
+                WHEN is_renamed THEN jsonb_build_object('change', 'rename_partition', 'from', o.value, 'to', n.value)
+                ELSE jsonb_build_object('partition', coalesce(n.value, o.value), 'change', CASE
                     WHEN o.value IS NULL THEN 'attach_partition'
                     WHEN EXISTS (SELECT FROM pg_class WHERE oid = key::oid) THEN 'detach_partition'
                     ELSE 'drop_partition'
-                END,
-                'partition', coalesce(n.value, o.value)
-            )
-            FROM jsonb_each(was -> 'partitions') o FULL JOIN jsonb_each(shape -> 'partitions') n USING (key)
-            WHERE o.value IS NULL OR n.value IS NULL
-                OR shape -> 'detaching' ? key AND (was -> 'detaching' ? key) IS NOT TRUE
-            UNION ALL
-            SELECT 7, 1, jsonb_build_object('change', 'rename_partition', 'from', o.value, 'to', n.value)
-            FROM jsonb_each(was -> 'partitions') o JOIN jsonb_each(shape -> 'partitions') n USING (key)
-            WHERE o.value <> n.value
-            UNION ALL
-            SELECT 8, 0, jsonb_build_object(
+                END)
+            END
+            FROM jsonb_each(was -> 'partitions') o FULL JOIN jsonb_each(shape -> 'partitions') n USING (key),
+                (VALUES (false), (true)) kinds (is_renamed)
+            WHERE CASE WHEN is_renamed THEN o.value <> n.value ELSE
+                o.value IS NULL OR n.value IS NULL
+                    OR shape -> 'detaching' ? key AND (was -> 'detaching' ? key) IS NOT TRUE
+            END
+            ORDER BY is_renamed, 1
+        ));
+    END IF;
+    IF was -> 'triggers' <> shape -> 'triggers' THEN
+        changes := changes || to_jsonb(ARRAY(
+            SELECT jsonb_build_object(
                 'change', 'trigger', 'trigger', substr(key, length(owner) + 2),
                 'table', coalesce(shape -> 'partitions' -> owner, shape -> 'model'),
                 'state', coalesce(n.value, '"dropped"')
@@ -175,22 +164,37 @@ BEGIN
                 split_part(key, '/', 1) owner
             -- Skip the triggers of a partition that was itself added or removed.
             WHERE o.value IS DISTINCT FROM n.value AND (was -> 'partitions' ? owner) = (shape -> 'partitions' ? owner)
-            UNION ALL
-            SELECT 9, 0, jsonb_build_object('type', type) || CASE
-                WHEN old IS NULL THEN jsonb_build_object('change', 'add_attribute', 'attribute', new)
-                WHEN new IS NULL THEN jsonb_build_object('change', 'drop_attribute', 'attribute', old)
-                ELSE jsonb_build_object('change', 'rename_value', 'from', old, 'to', new)
-            END
-            FROM labels
+            ORDER BY 1
+        ));
+    END IF;
+    IF was -> 'labels' <> shape -> 'labels' THEN
+        changes := changes || to_jsonb(ARRAY(
+            WITH labels AS (
+                SELECT coalesce(n.value, o.value) ->> 'type' AS type,
+                    o.value -> 'label' AS old, n.value -> 'label' AS new
+                FROM jsonb_each(was -> 'labels') o FULL JOIN jsonb_each(shape -> 'labels') n USING (key),
+                    split_part(key, '/', 1) composite
+                -- Skip what changes no value: a new enum label, and the fields of a type that came or went.
+                WHERE o.value -> 'label' <> n.value -> 'label' OR (o.value IS NULL OR n.value IS NULL)
+                    AND was -> 'oids' ? composite AND shape -> 'oids' ? composite
+            )
+            (
+                SELECT jsonb_build_object('type', type) || CASE
+                    WHEN old IS NULL THEN jsonb_build_object('change', 'add_attribute', 'attribute', new)
+                    WHEN new IS NULL THEN jsonb_build_object('change', 'drop_attribute', 'attribute', old)
+                    ELSE jsonb_build_object('change', 'rename_value', 'from', old, 'to', new)
+                END
+                FROM labels ORDER BY 1
+            )
             UNION ALL
             -- res_id contains the labels of the key's types, so changing one rewrites the key.
-            SELECT DISTINCT 10, 0, '{"change": "rewrite_key"}'::jsonb FROM labels
+            SELECT DISTINCT '{"change": "rewrite_key"}'::jsonb FROM labels
             WHERE type = ANY (ARRAY(
                 SELECT unnest(audit.inner_types(array_agg(split_part(type_id, '/', 1)::oid)))::regtype::text
                 FROM audit.shape_columns(shape) WHERE shape -> 'key' ? name
             ))
-        ) changes (kind, place, change)
-        ORDER BY kind, place, change
-    ));
+        ));
+    END IF;
+    RETURN changes;
 END $$ SET plan_cache_mode = force_generic_plan SET jit = off;
 COMMENT ON FUNCTION audit.shape_changes IS 'The difference between two shapes, as a ddl entry lists it.';

@@ -2,8 +2,10 @@
 
 CREATE VIEW audit.rule_row AS
 SELECT table_id, tbl, state, model, shape, listed_as,
-    pg_catalog.to_jsonb(r) - '{table_id,tbl,state,model,shape,listed_as}'::text[]
-        || coalesce((SELECT options FROM ONLY audit.rule_options WHERE table_id = r.table_id), '{}') AS options
+    pg_catalog.jsonb_build_object(
+        'log_create', log_create, 'log_write', log_write, 'log_unlink', log_unlink, 'fields', fields,
+        'exclude', exclude, 'mask', mask, 'actions', actions, 'post_to_chatter', post_to_chatter
+    ) || coalesce((SELECT options FROM ONLY audit.rule_options WHERE table_id = r.table_id), '{}') AS options
 FROM ONLY audit.rule r;
 COMMENT ON VIEW audit.rule_row IS 'audit.rule with all options in one object. Functions pass rules as this type.';
 

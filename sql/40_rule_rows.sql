@@ -38,7 +38,9 @@ BEGIN
         rule.state := 'removed';
         rule.listed_as := NULL;
     ELSE
-        rule.options := audit.renamed_options(rule.options, rule.shape -> 'columns', shape -> 'columns');
+        IF rule.options @? 'strict $.* ? (@.type() == "array")' THEN
+            rule.options := audit.renamed_options(rule.options, rule.shape -> 'columns', shape -> 'columns');
+        END IF;
         rule.model := shape ->> 'model';
         rule.shape := shape;
     END IF;

@@ -6,16 +6,16 @@ CREATE TYPE audit.command AS (
 );
 COMMENT ON TYPE audit.command IS 'What a DDL command did. src/guard/command.rs describes the fields.';
 
-CREATE FUNCTION audit.added_value(rule audit.rule_row, name text) RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE FUNCTION audit.added_value(rule audit.rule_row, tree oid[], name text) RETURNS jsonb LANGUAGE plpgsql AS $$
 BEGIN
     RETURN (
         SELECT jsonb_build_object('value', audit.encode(attmissingval)::jsonb -> 0)
-        FROM audit.tree(rule.tbl) part JOIN pg_attribute ON attrelid = part
-        WHERE attname = name::name AND atthasmissing
+        FROM pg_attribute
+        WHERE attrelid = ANY (tree) AND attname = name::name AND atthasmissing
             AND rule.options -> 'fields' = 'null' AND audit.tracks(rule, name) AND name <> ALL (audit.mask_of(rule))
         LIMIT 1
     );
-END $$;
+END $$ SET plan_cache_mode = force_generic_plan;
 COMMENT ON FUNCTION audit.added_value IS '{"value": ...}: the constant that existing rows got in a new tracked column.';
 
 CREATE FUNCTION audit.respelled_key(tbl oid, was jsonb, shape jsonb, command audit.command) RETURNS jsonb
@@ -93,7 +93,8 @@ BEGIN
     FOR at IN 0 .. jsonb_array_length(found_changes) - 1 LOOP
         change := found_changes -> at;
         changes := changes || (change || CASE
-            WHEN change ->> 'change' = 'add_column' THEN coalesce(audit.added_value(rule, change ->> 'column'), '{}')
+            WHEN change ->> 'change' = 'add_column'
+                THEN coalesce(audit.added_value(rule, tree, change ->> 'column'), '{}')
             WHEN change ->> 'change' = 'attach_partition' AND command.tag LIKE 'CREATE %'
                 THEN '{"change": "create_partition"}'
             WHEN change ->> 'change' = 'attach_partition' THEN

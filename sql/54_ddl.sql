@@ -38,7 +38,9 @@ BEGIN
 
     SELECT array_agg(c.oid) FILTER (WHERE state IS NULL), array_agg(c.oid) FILTER (WHERE listed_as IS NULL)
     INTO unruled, unlisted
-    FROM pg_class c LEFT JOIN ONLY audit.rule r ON r.tbl = c.oid AND state <> 'removed'
+    FROM pg_class c LEFT JOIN LATERAL (
+        SELECT state, listed_as FROM ONLY audit.rule r WHERE r.tbl = c.oid AND state <> 'removed' OFFSET 0
+    ) r ON true
     WHERE c.oid = ANY (command.touched) AND relkind IN ('r', 'p', 'f');
     IF is_mandatory THEN
         PERFORM audit.apply_mandatory(unlisted, has_rows) WHERE unlisted IS NOT NULL;

@@ -8,7 +8,8 @@ COMMENT ON VIEW audit.checks IS
 
 CREATE FUNCTION audit.next_check(seconds float8, OUT tbl oid, OUT wait float8) STABLE LANGUAGE sql AS $$
     -- A time in the future means that the clock was set back.
-    SELECT tbl, CASE WHEN checked_at <= now() THEN greatest(pause - extract(epoch FROM now() - checked_at), 0) ELSE 0 END
+    SELECT tbl,
+        CASE WHEN checked_at <= now() THEN greatest(pause - extract(epoch FROM now() - checked_at), 0) ELSE 0 END
     FROM ONLY audit.rule LEFT JOIN ONLY audit.checked USING (table_id),
         least(seconds, CASE note WHEN 'the table was locked' THEN 60 END) pause
     WHERE state = 'enabled' ORDER BY 2, checked_at NULLS FIRST, table_id LIMIT 1

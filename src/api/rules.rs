@@ -1,8 +1,9 @@
 //! The management functions, and what their SQL needs of the crate `audit-rules`.
 
+use audit_rules::columns::{self, Column};
 use audit_rules::options::{Fault, Options};
 use audit_rules::{mandatory, patterns};
-use serde::Deserialize;
+use serde::Serialize;
 
 use super::access::{MANAGER, require_role, require_writable};
 use crate::lifecycle::restore;
@@ -15,6 +16,7 @@ sql_functions!(
     audit_changed_options,
     audit_widest_options,
     audit_renamed_options,
+    audit_column_changes,
     audit_mandatory_items,
     audit_item_names,
     audit_matches,
@@ -40,15 +42,8 @@ fn audit_manage(call: &Call) -> Option<Datum> {
     permit::hold(|| spi::forward(&sql, call))
 }
 
-/// An item of a shape's `columns`.
-#[derive(Deserialize)]
-struct Column {
-    number: i16,
-    name: String,
-}
-
-fn to_jsonb(options: &Options) -> Option<Datum> {
-    jsonb::parse(&text::from_lossless(&serde_json::to_string(options).ok()?))
+fn to_jsonb(value: &impl Serialize) -> Option<Datum> {
+    jsonb::parse(&text::from_lossless(&serde_json::to_string(value).ok()?))
 }
 
 fn refuse(fault: Fault, table: &str) -> ! {
@@ -90,10 +85,15 @@ fn audit_renamed_options(call: &Call) -> Option<Datum> {
     let options = call.json::<Options>(0)?;
     let [was, now] = [1, 2].map(|at| call.json::<Vec<Column>>(at).unwrap_or_default());
     to_jsonb(&options.renamed(|name| match was.iter().find(|it| it.name == name) {
-        Some(old) => now.iter().find(|it| it.number == old.number).map(|it| &*it.name),
+        Some(old) => columns::find(&now, old).map(|it| &*it.name),
         // A masked name that no column has makes capture mask every column, so it must stay.
         None => Some(name),
     }))
+}
+
+fn audit_column_changes(call: &Call) -> Option<Datum> {
+    let [mut was, now] = [0, 1].map(|at| call.json::<Vec<Column>>(at).unwrap_or_default());
+    to_jsonb(&columns::changes(&mut was, &now))
 }
 
 fn to_texts(items: &[String]) -> Option<Datum> {

@@ -16,7 +16,7 @@ use crate::{permit, settings};
 static IS_QUIET: LocalCell<bool> = LocalCell::new(false);
 /// The tables that a dump has made in this connection.
 static MADE: LocalRefCell<BTreeSet<u32>> = LocalRefCell::new(BTreeSet::new());
-/// The mandatory tables that a dump could not drop, or whose triggers, in this connection, as `pg_restore --clean` tries to.
+/// The mandatory tables that a dump has failed to drop in this connection, as `pg_restore --clean` tries to.
 static KEPT: LocalRefCell<BTreeSet<u32>> = LocalRefCell::new(BTreeSet::new());
 
 pub fn forget() {
