@@ -101,7 +101,7 @@ DECLARE
 BEGIN
     IF items IS NOT NULL THEN
         RAISE NOTICE 'mandatory_models lists what names no table in this database now: %', items
-            USING HINT = 'Check the spelling. A table that is made later is audited from its first moment.';
+            USING HINT = 'Check the spelling: * stands only for a whole name. An item also applies to later tables.';
     END IF;
 END $$;
 COMMENT ON FUNCTION audit.note_unmatched IS 'Tells the caller which items of mandatory_models name no table.';

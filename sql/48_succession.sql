@@ -57,7 +57,8 @@ BEGIN
         END IF;
         PERFORM audit.emit_rule(own.table_id, audit.rule_values(own), NULL);
     END IF;
-    PERFORM audit.store_rule(audit.reshaped(own, NULL)) WHERE own.table_id IS NOT NULL;
+    PERFORM audit.store_rule(audit.reshaped(own, NULL)), audit.add_note(former_id, 'former id', own.table_id::text)
+    WHERE own.table_id IS NOT NULL;
     DELETE FROM ONLY audit.rule_note WHERE kind = 'former name' AND (table_id = former_id OR name = own.model);
     DELETE FROM ONLY audit.rule_note
     WHERE (table_id, kind) = (former_id, 'loose') AND NOT audit.has_note(own.table_id, 'loose');

@@ -61,7 +61,13 @@ BEGIN
             DELETE FROM ONLY audit.pending WHERE table_id = own.table_id AND command >> 32 = 1
                 AND NOT EXISTS (SELECT FROM ONLY audit.trail);
             own.state := 'removed';
-            PERFORM audit.store_rule(own) WHERE FOUND;
+            IF FOUND THEN
+                PERFORM audit.store_rule(own);
+            ELSIF NOT audit.is_empty(tbl) THEN
+                RAISE WARNING USING
+                    MESSAGE = format('the rows of table "%s" were recorded before its mask arrived', own.model),
+                    HINT = 'Erase those entries. To avoid this, list the columns in mask_columns before the load.';
+            END IF;
         END IF;
         PERFORM audit.put_rule(rule);
         RETURN;

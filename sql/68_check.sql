@@ -154,7 +154,7 @@ BEGIN
     );
     IF cause IS NOT NULL THEN
         RETURN QUERY
-        SELECT NULL::jsonb, format('not compared: %s. audit_snapshot gives a new starting point', cause), NULL::bool;
+        SELECT NULL::jsonb, format('not compared: %s. If that is over, call audit_snapshot', cause), NULL::bool;
         RETURN;
     END IF;
 

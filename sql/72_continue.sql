@@ -33,7 +33,7 @@ BEGIN
         FROM audit.mandatory_item_of(own) item WHERE item IS NOT NULL;
         RAISE WARNING USING
             MESSAGE = format('the entries that table "%s" has so far stay under table_id %s', tbl, own.table_id),
-            DETAIL = 'They are in audit.log, but audit_history and audit_erase do not reach them.';
+            DETAIL = 'They are in audit.log, and audit_erase reaches them, but audit_history does not show them.';
     END IF;
     PERFORM audit.take_over(own, former_id);
     RAISE NOTICE 'table "%" continues the history of table_id %', tbl, former_id;

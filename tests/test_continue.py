@@ -119,3 +119,12 @@ def test_a_rule_that_was_removed_before_its_table_was_dropped_removes_no_other(d
     db.sql(f"{SWAP}; SELECT audit_add_rule('person'), audit_remove_rule('person_old'); DROP TABLE person_old")
     db.sql("SELECT audit_continue_history('person'); INSERT INTO person (id) VALUES (1)")
     assert history(db) == ["create"]
+
+
+def test_erasure_reaches_the_entries_that_filled_the_copy(db):
+    db.sql("SELECT audit_add_schema('public'); CREATE TABLE person (id int PRIMARY KEY, name text)")
+    db.add_people(2)
+    db.sql(f"{SWAP}; SELECT audit_continue_history('person')")
+    db.flush()
+    assert db.one("SELECT audit_erase('person', 1, 'request 7')") == 2
+    assert db.column("SELECT res_id FROM audit.log WHERE method = 'create' AND res_id IS NOT NULL") == [2, 2]

@@ -85,6 +85,13 @@ fn change(definition: &Definition, value: Option<&str>) {
     } else if name == "mask_columns" {
         lifecycle::restore::rebase(&tables);
         permit::query("SELECT audit.apply_masks()", &[]);
+        let settings = settings::load();
+        if settings.source("mandatory_models").is_higher() && !settings.get("mask_columns").is_empty() {
+            error!(ERRCODE_WARNING, "mask_columns does not apply to mandatory tables")
+                .detail("The server's environment or config file lists them, and SQL cannot weaken their rules.")
+                .hint("Set mask_columns there too.")
+                .warn();
+        }
     }
     for problem in settings::list_problems(&settings::load()).iter().filter(|problem| problem.starts_with(name)) {
         error!(ERRCODE_WARNING, "{problem}").warn();

@@ -72,6 +72,9 @@ impl State {
         match self {
             Self::Loading => Some(format!("{lead} until its sessions end")),
             Self::AwaitingTriggers(table) => Some(format!("{lead}: table {table} lacks its audit triggers. {REMEDY}")),
+            Self::Provisional => Some(
+                "a dump's own trail may follow, so nothing is sealed before the first write or audit_flush()".into(),
+            ),
             _ => None,
         }
     }
@@ -117,7 +120,10 @@ mod tests {
         ];
         for (at, (presence, session, table, awaited, state)) in steps.into_iter().enumerate() {
             assert_eq!(State::of(&Given(presence, vec![session].into(), table, awaited)), state);
-            assert_eq!([state.is_restoring(), state.problem().is_some()], [(2..=4).contains(&at); 2]);
+            assert_eq!(
+                [state.is_restoring(), state.problem().is_some()],
+                [2, 1].map(|first| (first..=4).contains(&at))
+            );
         }
     }
 
