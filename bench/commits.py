@@ -13,7 +13,7 @@ LOOP = "DO $$ BEGIN FOR n IN {}..{} LOOP UPDATE person SET visits = visits + 1 W
 
 
 def run(rig: Rig, synchronous_commit: str) -> Work:
-    work, commits = Work(f"`synchronous_commit = {synchronous_commit}`", 8, has_disk_target=True), rig.scaled(2_500)
+    work, commits = Work(f"`synchronous_commit = {synchronous_commit}`", 10, (407, 80)), rig.scaled(2_500)
     with rig.server(synchronous_commit=synchronous_commit) as server, ExitStack() as stack:
         logs = []
         for number, auditor in enumerate([NONE, FLOOR, *rig.peers, OURS]):

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from .report import number, summary, table, verdict
-from .rig import FLOOR, NONE, OURS, PLPGSQL, TABLE_LOG, Database, Rig
-
-DISK_TARGET = 320
+from .rig import FLOOR, NONE, OURS, PLPGSQL, SEALED, TABLE_LOG, Database, Rig
 
 
 @dataclass(frozen=True)
@@ -30,9 +28,11 @@ class Log:
 
     @property
     def name(self) -> str | None:
-        return {PLPGSQL: "change_log", TABLE_LOG: f"{self.table}_log", OURS: "audit.entry"}.get(self.auditor)
+        return {PLPGSQL: "change_log", TABLE_LOG: f"{self.table}_log", OURS: "audit.stored"}.get(self.auditor)
 
     def size(self) -> int:
+        if self.auditor == OURS:
+            return self.db.size(*SEALED)
         return self.db.size(self.name) if self.name else 0
 
     def entries(self) -> int:
@@ -53,7 +53,8 @@ class Log:
 class Work:
     name: str
     times_cheaper: int
-    has_disk_target: bool = False
+    # The most that an entry may add to the WAL and to the disk.
+    most_bytes: tuple[int, int] | None = None
     # For each auditor, its cost in each round that it took part in.
     costs: dict[str, dict[int, Cost]] = field(default_factory=lambda: defaultdict(dict))
 
@@ -85,7 +86,10 @@ def bytes_table(rig: Rig, title: str, works: list[Work]) -> str:
 
     def row(work: Work) -> list[str]:
         medians = [median(work.added(auditor, kind.lower())) for kind, auditor in columns]
-        target = [f"≤ {DISK_TARGET}", verdict(medians[-1] <= DISK_TARGET)] if work.has_disk_target else ["", ""]
+        target = ["", ""]
+        if work.most_bytes:
+            wal, disk = work.most_bytes
+            target = [f"≤ {wal}, ≤ {disk}", verdict(medians[len(rig.peers)] <= wal and medians[-1] <= disk)]
         return [work.name, *map(number, medians), *target]
 
     return table(title, ["work", *(": ".join(column) for column in columns), "target", "met"], map(row, works))

@@ -26,7 +26,7 @@ def trial(log: Log, sql: str, rows: int) -> Cost:
 
 def measure(rig: Rig) -> Iterator[str]:
     rows, documents = rig.scaled(200_000), rig.scaled(4_000)
-    insert, update = Work("bulk INSERT", 5), Work("bulk UPDATE of one column", 10, has_disk_target=True)
+    insert, update = Work("bulk INSERT", 8, (374, 105)), Work("bulk UPDATE of one column", 25, (215, 64))
     beside = Work("UPDATE beside a 16 kB value", 10)
     steps = [
         (insert, "person", "INSERT INTO person TABLE seed", rows),
@@ -46,7 +46,7 @@ def measure(rig: Rig) -> Iterator[str]:
                         work.costs[auditor][turn] = trial(Log(db, auditor, table), sql, count)
 
     works = [insert, update, beside]
-    sealed = replace(update, name="bulk UPDATE, until sealed and indexed", times_cheaper=2)
+    sealed = replace(update, name="bulk UPDATE, until sealed and indexed", times_cheaper=15)
     times = [*(time_row(rig, work) for work in works), time_row(rig, sealed, "sealed")]
     yield time_table(rig, "Time added to a row of a bulk statement, in µs", times)
     yield bytes_table(rig, "Bytes added for a row of a bulk statement", works)

@@ -25,7 +25,7 @@ def tpcb(rig: Rig) -> Iterator[str]:
         for auditor, db in dbs.items():
             server.run("pgbench", "--initialize", "--quiet", "--scale", rig.scaled(4), db.name)
             rig.attach(db, auditor, pgbench_accounts="aid", pgbench_tellers="tid", pgbench_branches="bid")
-        for turn in range(3):
+        for turn in range(7):
             for auditor in rotated(auditors, turn):
                 rates[auditor].append(pgbench(dbs[auditor], "--client=2", "--protocol=prepared", "-T", rig.scaled(2)))
                 dbs[OURS].flush()

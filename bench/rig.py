@@ -16,6 +16,7 @@ T = TypeVar("T")
 HERE = Path(__file__).parent
 
 NONE, FLOOR, PLPGSQL, TABLE_LOG, OURS = "no auditing", "empty C trigger", "PL/pgSQL", "table_log", "audit"
+SEALED = ("audit.entry", "audit.segment")
 
 # No checkpoint falls inside a measurement, and unless a part says otherwise the disk's speed is kept out of it.
 CONF = {"shared_buffers": "1GB", "max_wal_size": "4GB", "checkpoint_timeout": "1h", "fsync": "off", "jit": "off"}
@@ -56,8 +57,8 @@ class Database:
     def wal(self) -> int:
         return int(self.one("SELECT pg_current_wal_insert_lsn() - '0/0'"))
 
-    def size(self, table: str) -> int:
-        return int(self.one("SELECT pg_total_relation_size(%s)", table))
+    def size(self, *tables: str) -> int:
+        return sum(int(self.one("SELECT pg_total_relation_size(%s)", table)) for table in tables)
 
     def create_person(self, rows: int) -> None:
         """Makes the empty table `person`, and `seed` with the rows for it."""

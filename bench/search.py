@@ -8,6 +8,7 @@ import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from sandbox import Installation, Server, wait_until
 
@@ -31,17 +32,22 @@ QUERIES = {
     "common table and rare user": "audit.search('person', user_login => 'founder')",
     "table, user and time": "audit.search('person', user_login => 'clerk3', until => :'middle')",
     "a transaction": "audit.transaction_of(:member) t, audit.search(from_seq => t.from_seq, to_seq => t.to_seq)",
+    "`audit.log` by record": "audit.log WHERE model = 'public.person' AND res_id = '1'",
+    "`audit.log` by user, rare": "audit.log WHERE user_login = 'founder' ORDER BY seq DESC LIMIT 50",
+    "`audit.log` by user, common": "audit.log WHERE user_login = 'clerk3' ORDER BY seq DESC LIMIT 50",
+    "`audit.log` by time": "audit.log WHERE ts >= :'middle' AND ts < :'later' ORDER BY seq LIMIT 50",
+    "`audit.log` by `seq`": "audit.log WHERE seq > :member ORDER BY seq LIMIT 50",
+    "`audit.log` by transaction": "audit.log WHERE txid = :txid ORDER BY seq LIMIT 50",
 }
 # A record's history also reads audit.pending, which keeps the size of the largest burst. Here each log is one burst, so
 # this row grows with the log. The others are measured once that table is shrunk, and only they are held to the ratio.
 AFTER_BURST = "a record's history, before audit.pending is shrunk"
 VARIABLES = """
-SELECT seq AS member, tx_ts AS middle, (SELECT tx_ts FROM audit.sealed WHERE seq = 500) AS early
+SELECT seq AS member, txid, tx_ts AS middle, tx_ts + '100 ms' AS later,
+    (SELECT tx_ts FROM audit.sealed WHERE seq = 500) AS early
 FROM audit.sealed WHERE seq >= (SELECT seq / 2 FROM audit.head) AND user_login = 'import' ORDER BY seq LIMIT 1 \\gset
 """
-SCANS = (
-    "SELECT json_build_array(seq_scan, idx_scan) FROM pg_stat_xact_all_tables WHERE relid = 'audit.entry'::regclass;"
-)
+SCANS = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_all_tables WHERE relid = 'audit.segment'::regclass;"
 
 
 @dataclass
@@ -49,7 +55,8 @@ class Cost:
     rows: int
     buffers: int
     milliseconds: float
-    by_index: bool
+    # How often a row of audit.segment was fetched.
+    segments: int
 
 
 def fill(server: Server, database: str, entries: int) -> None:
@@ -69,7 +76,7 @@ def await_idle_checkpoint(server: Server, database: str) -> None:
 
 
 def cost(server: Server, database: str, source: str, repeats: int) -> Cost:
-    """Of `SELECT * FROM source` in a warm connection: the shortest time, and the buffers that the last run touched."""
+    """Of `SELECT * FROM source` in a warm connection: the median time, and the buffers that the last run touched."""
     explain = f"EXPLAIN (ANALYZE, BUFFERS, TIMING off, FORMAT json) SELECT * FROM {source};\n"
     script = f"{VARIABLES}BEGIN;\n{explain}{SCANS}\n{explain * repeats}{SCANS}"
     printed = server.psql(script, "-At", "--record-separator-zero", database=database)
@@ -78,8 +85,8 @@ def cost(server: Server, database: str, source: str, repeats: int) -> Cost:
     return Cost(
         rows=int(plan["Actual Rows"]),
         buffers=plan["Shared Hit Blocks"] + plan["Shared Read Blocks"],
-        milliseconds=min(run[0]["Execution Time"] for run in runs),
-        by_index=after[0] == before[0] and after[1] > before[1],
+        milliseconds=median(run[0]["Execution Time"] for run in runs),
+        segments=(after - before) // repeats,
     )
 
 
@@ -101,25 +108,23 @@ def measure(server: Server, sizes: tuple[int, int] = SIZES, repeats: int = 31) -
 
 
 def misses(costs: dict[str, tuple[Cost, Cost]]) -> list[str]:
-    """The queries that scan the log, or whose cost grows too much."""
+    """The queries whose cost grows too much."""
     return [
         name
         for name, (small, large) in costs.items()
         if name != AFTER_BURST
-        if not (small.by_index and large.by_index)
-        or max(large.buffers / small.buffers, large.milliseconds / small.milliseconds) > LARGEST_RATIO
+        if max(large.buffers / small.buffers, large.milliseconds / small.milliseconds) > LARGEST_RATIO
     ]
 
 
 def report(costs: dict[str, tuple[Cost, Cost]]) -> str:
     """A table in Markdown. Each pair is the small log's figure and the large one's."""
-    lines = ["| query | rows | buffers | ratio | ms | ratio | by index |", "|---|---|---|---|---|---|---|"]
+    lines = ["| query | rows | buffers | ratio | ms | ratio | segments fetched |", "|---|---|---|---|---|---|---|"]
     for name, (small, large) in costs.items():
-        by_index = "yes" if small.by_index and large.by_index else "no"
         lines.append(
             f"| {name} | {small.rows}, {large.rows} | {small.buffers}, {large.buffers} "
             f"| {large.buffers / small.buffers:.2f} | {small.milliseconds:.2f}, {large.milliseconds:.2f} "
-            f"| {large.milliseconds / small.milliseconds:.2f} | {by_index} |"
+            f"| {large.milliseconds / small.milliseconds:.2f} | {small.segments}, {large.segments} |"
         )
     return "\n".join(lines)
 
@@ -133,7 +138,7 @@ def main() -> None:
         costs = measure(server.start())
     print(f"Logs of {SIZES[0]:,} and {SIZES[1]:,} entries\n\n{report(costs)}")
     if missed := misses(costs):
-        sys.exit(f"Not by index, or more than {LARGEST_RATIO} times the cost: {'; '.join(missed)}")
+        sys.exit(f"More than {LARGEST_RATIO} times the cost: {'; '.join(missed)}")
 
 
 if __name__ == "__main__":

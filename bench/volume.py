@@ -10,7 +10,7 @@ from sandbox import PeakMemory, Server, private_memory, wait_until
 
 from .pgbench import pgbench
 from .report import at_least, at_most, figure, figures, ratios
-from .rig import FLOOR, NONE, OURS, Database, Rig, rotated
+from .rig import FLOOR, NONE, OURS, SEALED, Database, Rig, rotated
 from .sink import http_sink
 
 MB = 2**20
@@ -71,10 +71,10 @@ def statements(rig: Rig) -> Iterator[str]:
     with rig.server() as server:
         for count in (few, many):
             with counter(rig, server) as db:
-                before = db.size("audit.entry") + db.size("audit.pending")
+                before = db.size(*SEALED, "audit.pending")
                 db.sql("".join(f"INSERT INTO counter VALUES ({n}, 0);" for n in range(count)))
                 db.flush()
-                each[count] = (db.size("audit.entry") + db.size("audit.pending") - before) / count
+                each[count] = (db.size(*SEALED, "audit.pending") - before) / count
     yield figures(
         "Many statements in one query string",
         *(figure(f"bytes an entry for {count:,}, `audit.pending` included", [each[count]]) for count in each),

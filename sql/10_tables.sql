@@ -104,7 +104,7 @@ CREATE TABLE audit.entry (
     new_values json,
     extra_data json
 );
-COMMENT ON TABLE audit.entry IS 'Sealed entries. Read them through audit.log.';
+COMMENT ON TABLE audit.entry IS 'Sealed entries that are not packed. Read them through audit.log.';
 COMMENT ON COLUMN audit.entry.record IS 'audit.record_key(table_id, res_id). Two records may get the same number.';
 COMMENT ON COLUMN audit.entry.run IS
     'Set on the last of adjacent entries with one table_id, model, method or action, user_id and login: their count.';
@@ -122,6 +122,28 @@ CREATE INDEX entry_table ON audit.entry (table_id, seq) WHERE run IS NOT NULL;
 CREATE INDEX entry_kind ON audit.entry (coalesce(method, action), seq) WHERE run IS NOT NULL;
 CREATE INDEX entry_login ON audit.entry (coalesce(user_login, db_user), seq) WHERE run IS NOT NULL;
 CREATE INDEX entry_user_id ON audit.entry (user_id, seq) WHERE run IS NOT NULL AND user_id IS NOT NULL;
+
+CREATE TABLE audit.segment (
+    first_seq bigint NOT NULL,
+    last_seq bigint PRIMARY KEY,
+    min_ts timestamptz NOT NULL,
+    max_ts timestamptz NOT NULL,
+    kinds text COLLATE pg_catalog."C" NOT NULL,
+    terms integer[] NOT NULL,
+    data bytea NOT NULL
+) WITH (toast_tuple_target = 1024);
+ALTER TABLE audit.segment ALTER terms SET STORAGE EXTERNAL, ALTER data SET STORAGE EXTERNAL,
+    ALTER terms SET STATISTICS 0, ALTER data SET STATISTICS 0;
+CREATE INDEX segment_terms ON audit.segment USING gin (terms) WITH (fastupdate = off);
+CREATE INDEX segment_period ON audit.segment USING gist (pg_catalog.tstzrange(min_ts, max_ts, '[]'));
+CREATE INDEX segment_kinds ON audit.segment (kinds);
+COMMENT ON TABLE audit.segment IS 'Sealed entries, packed and compressed. Read them through audit.log.';
+COMMENT ON COLUMN audit.segment.min_ts IS 'With max_ts, the range of its entries'' ts and tx_ts.';
+COMMENT ON COLUMN audit.segment.kinds IS 'Its entries'' methods and actions, as a JSON array.';
+COMMENT ON COLUMN audit.segment.terms IS 'Short hashes of its entries'' records, tables, kinds, users and transactions.';
+
+CREATE TABLE audit.packing (id bool PRIMARY KEY, through_seq bigint NOT NULL);
+COMMENT ON TABLE audit.packing IS 'The rows of audit.entry up to this seq cannot be packed. It is never dumped.';
 
 CREATE TABLE audit.cursor (
     delivered_seq bigint NOT NULL,
@@ -193,6 +215,7 @@ CREATE INDEX rule_note_name ON audit.rule_note (name);
 COMMENT ON TABLE audit.rule_note IS 'What a rule remembers that the catalogs do not show.';
 COMMENT ON COLUMN audit.rule_note.kind IS
     'former name, former mask, former function: a name that the rule has lost by DDL. '
+    'former id: a table_id that its table had before it took this rule over. '
     'by schema: a schema rule made it. opted out: it was removed by hand. '
     'loose: mandatory, but it may go as a partition may. loaded: a dump had its trigger.';
 
@@ -213,6 +236,7 @@ SELECT pg_catalog.pg_extension_config_dump('audit.trail', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.head', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.pending', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.entry', '');
+SELECT pg_catalog.pg_extension_config_dump('audit.segment', '');
 SELECT pg_catalog.pg_extension_config_dump('audit.cursor', '');
 -- allow_drop is not dumped: permission to drop one trail must not carry over to its copies.
 SELECT pg_catalog.pg_extension_config_dump('audit.setting', $$WHERE name <> 'allow_drop'$$);

@@ -2,11 +2,11 @@
 
 CREATE VIEW audit.sealed AS
 SELECT seq, ts, node, database, txid, statement, tx_ts, table_id, model, res_id::jsonb, method, action, user_id,
-    coalesce(user_login, db_user) AS user_login, db_user, db_role, client_addr, application, context::jsonb,
+    user_login, db_user, db_role, client_addr, application, context::jsonb,
     old_values::jsonb, new_values::jsonb, extra_data::jsonb, pg_catalog.encode(hash, 'hex') AS hash,
-    old_res_id::jsonb, CASE WHEN salt IS NULL THEN 'erased' END AS withheld,
+    old_res_id::jsonb, CASE WHEN erased THEN 'erased' END AS withheld,
     record, old_record, run
-FROM ONLY audit.entry;
+FROM audit.stored;
 COMMENT ON VIEW audit.sealed IS 'The sealed part of audit.log, with the columns that index it.';
 
 CREATE VIEW audit.unsealed AS

@@ -4,13 +4,22 @@
 CREATE FUNCTION audit.seq_from(since timestamptz) RETURNS bigint STABLE STRICT
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    low bigint := coalesce((SELECT min(seq) FROM audit.sealed), 1);
-    high bigint := coalesce((SELECT max(seq) FROM audit.sealed), 0) + 1;
+    low bigint := coalesce((SELECT first_seq FROM audit.extent), 1);
+    high bigint := coalesce((SELECT last_seq FROM audit.extent), 0) + 1;
     middle bigint;
+    segment audit.segments;
 BEGIN
     WHILE low < high LOOP
         middle := low + (high - low) / 2;
-        IF (SELECT tx_ts FROM audit.sealed WHERE seq >= middle ORDER BY seq LIMIT 1) >= since THEN
+        SELECT * INTO segment FROM audit.segments WHERE last_seq >= middle ORDER BY last_seq LIMIT 1;
+        IF segment.first_seq <= middle AND segment.max_ts < since THEN
+            low := segment.last_seq + 1;
+        ELSIF segment.first_seq <= middle AND segment.min_ts >= since THEN
+            high := segment.first_seq;
+        ELSIF coalesce(
+            (SELECT tx_ts FROM audit.sealed WHERE seq = middle),
+            (SELECT tx_ts FROM audit.sealed WHERE seq > middle ORDER BY seq LIMIT 1)
+        ) >= since THEN
             high := middle;
         ELSE
             low := middle + 1;

@@ -3,8 +3,8 @@
 
 CREATE VIEW audit.placed AS
 SELECT seq AS place, txid, statement, tx_ts, table_id, model, method, action,
-    res_id, old_res_id, old_values, new_values, extra_data, salt IS NULL AS erased, record, old_record, run
-FROM ONLY audit.entry;
+    res_id, old_res_id, old_values, new_values, extra_data, erased, record, old_record, run
+FROM audit.stored;
 COMMENT ON VIEW audit.placed IS 'Sealed entries, with keys and values exactly as stored.';
 
 CREATE VIEW audit.queued AS
@@ -55,14 +55,19 @@ COMMENT ON TYPE audit.change IS 'The parts of an entry that a rebuild needs.';
 CREATE FUNCTION audit.changes(table_id integer, after bigint, through bigint, roles text[])
     RETURNS SETOF audit.change STABLE LANGUAGE sql
 BEGIN ATOMIC
-    SELECT e.place, e.txid, e.statement, e.tx_ts, audit.role_of(e.model, e.method, e.action), e.res_id::jsonb,
+    SELECT seq, txid, statement, tx_ts, role, res_id::jsonb, old_res_id::jsonb, old_values::jsonb, new_values::jsonb,
+        extra_data::jsonb, erased
+    FROM audit.packed p
+    WHERE p.table_id = changes.table_id AND seq > changes.after AND seq <= through AND role = ANY (roles)
+    UNION ALL
+    SELECT e.seq, e.txid, e.statement, e.tx_ts, audit.role_of(e.model, e.method, e.action), e.res_id::jsonb,
         e.old_res_id::jsonb, e.old_values::jsonb, e.new_values::jsonb, e.extra_data::jsonb, e.erased
-    FROM audit.placed last, LATERAL (
-        SELECT * FROM audit.placed
-        WHERE place > greatest(last.place - last.run, changes.after) AND place <= least(last.place, through) OFFSET 0
+    FROM audit.unpacked last, LATERAL (
+        SELECT * FROM audit.unpacked
+        WHERE seq > greatest(last.seq - last.run, changes.after) AND seq <= least(last.seq, through) OFFSET 0
     ) e
     WHERE last.table_id = changes.table_id AND last.run IS NOT NULL
-        AND last.place > changes.after AND last.place < through + 1000
+        AND last.seq > changes.after AND last.seq < through + 1000
         AND audit.role_of(last.model, last.method, last.action) = ANY (roles)
     UNION ALL
     SELECT place, txid, statement, tx_ts, audit.role_of(model, method, action), res_id::jsonb, old_res_id::jsonb,
@@ -75,11 +80,16 @@ COMMENT ON FUNCTION audit.changes IS 'A table''s entries with the given roles be
 
 CREATE FUNCTION audit.entries_of_kind(kind text) RETURNS SETOF audit.placed STABLE LANGUAGE sql
 BEGIN ATOMIC
-    SELECT e.*
-    FROM audit.placed last, LATERAL (
-        SELECT * FROM audit.placed WHERE place > last.place - last.run AND place <= last.place OFFSET 0
+    SELECT seq, txid, statement, tx_ts, table_id, model, method, action, res_id, old_res_id, old_values, new_values,
+        extra_data, erased, record, old_record, run
+    FROM audit.packed p WHERE p.kind = entries_of_kind.kind
+    UNION ALL
+    SELECT e.seq, e.txid, e.statement, e.tx_ts, e.table_id, e.model, e.method, e.action, e.res_id, e.old_res_id,
+        e.old_values, e.new_values, e.extra_data, e.erased, e.record, e.old_record, e.run
+    FROM audit.unpacked last, LATERAL (
+        SELECT * FROM audit.unpacked WHERE seq > last.seq - last.run AND seq <= last.seq OFFSET 0
     ) e
-    WHERE coalesce(last.method, last.action) = kind AND last.run IS NOT NULL
+    WHERE last.kind = entries_of_kind.kind AND last.run IS NOT NULL
     UNION ALL
     SELECT place, txid, statement, tx_ts, table_id, model, method, action, res_id, old_res_id, old_values, new_values,
         extra_data, false, NULL, NULL, NULL

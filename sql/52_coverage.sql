@@ -124,7 +124,7 @@ CREATE VIEW audit.status AS
 WITH trail AS (
     SELECT coalesce((SELECT max(seq) FROM ONLY audit.head), 0) AS head,
         (SELECT max(tx_ts) FROM ONLY audit.head WHERE seq > 0) AS sealed_at,
-        (SELECT min(seq) - 1 FROM ONLY audit.entry) AS before_oldest,
+        (SELECT first_seq - 1 FROM audit.extent) AS before_oldest,
         (SELECT coalesce(sum(count), 0) FROM ONLY audit.pending) AS unsealed
 )
 SELECT b.backend, b.enabled,

@@ -18,11 +18,21 @@ BEGIN
     WITH marks AS (
         SELECT place, changes @> '[{"change": "same_key"}]' AS is_lifting,
             changes @? '$[*] ? (@.change == "rewrite_key" || @.change == "key" && @.from.size() > 0)' AS ends_a_key
-        FROM unnest('{ddl,tamper}'::text[]) kind, audit.entries_of_kind(kind) e,
+        FROM (
+            SELECT seq, extra_data FROM audit.packed p
+            WHERE p.table_id = rekeyings.table_id AND role IN ('ddl', 'tamper')
+            UNION ALL
             -- "+ 0" keeps the planner from using the index on table_id.
-            LATERAL (SELECT CASE WHEN e.table_id + 0 = rekeyings.table_id AND (method = 'ddl' OR model = 'audit') THEN
-                extra_data::jsonb -> 'changes'
-            END) own (changes)
+            SELECT e.seq, e.extra_data FROM audit.unpacked last, LATERAL (
+                SELECT * FROM audit.unpacked WHERE seq > last.seq - last.run AND seq <= last.seq OFFSET 0
+            ) e
+            WHERE last.kind IN ('ddl', 'tamper') AND last.run IS NOT NULL AND last.table_id + 0 = rekeyings.table_id
+                AND audit.role_of(last.model, last.method, last.action) IN ('ddl', 'tamper')
+            UNION ALL
+            SELECT place, extra_data FROM audit.queued q
+            WHERE q.table_id = rekeyings.table_id AND audit.role_of(model, method, action) IN ('ddl', 'tamper')
+            OFFSET 0
+        ) own (place, extra_data), LATERAL (SELECT extra_data::jsonb -> 'changes' OFFSET 0) data (changes)
         WHERE changes @? '$[*] ? (@.change == "key" || @.change == "rewrite_key" || @.change == "same_key")'
             AND NOT changes @> '[{"change": "replace_table"}]'
     )
@@ -41,12 +51,16 @@ CREATE FUNCTION audit.stay(
 #variable_conflict use_column
 DECLARE
     indexed CONSTANT bigint := audit.record_key(table_id, key);
+    hashed CONSTANT bigint := audit.key_hash(key);
     parts CONSTANT pg_catalog.text[] := audit.key_parts(key, exact);
 BEGIN
     RETURN QUERY
     WITH candidates AS (
-        SELECT place, txid, statement, tx_ts, method, res_id, old_res_id
-        FROM audit.placed WHERE (record = indexed OR old_record = indexed)
+        SELECT seq AS place, txid, statement, tx_ts, method, res_id, old_res_id
+        FROM audit.packed WHERE table_id = stay.table_id AND (key_hash = hashed OR old_key_hash = hashed)
+        UNION ALL
+        SELECT seq, txid, statement, tx_ts, method, res_id, old_res_id
+        FROM audit.unpacked WHERE (record = indexed OR old_record = indexed)
             -- Two records may share a record_key. "+ 0" keeps the planner from using the index on table_id.
             AND table_id + 0 = stay.table_id
         UNION ALL

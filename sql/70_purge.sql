@@ -22,35 +22,40 @@ CREATE FUNCTION audit.remove_oldest(before timestamptz, max_batches integer, OUT
     LANGUAGE plpgsql AS $$
 DECLARE
     batch CONSTANT integer := 10000;
-    bound CONSTANT bigint := least(audit.seq_from(before) - 1, (SELECT min(after) FROM audit.owed));
-    first bigint := (SELECT min(seq) FROM ONLY audit.entry);
+    bound bigint;
+    first bigint;
     last record;
     kept bool;
     count bigint;
 BEGIN
+    PERFORM audit.lock_sealed();
     removed := 0;
-    SELECT seq, hash, tx_ts INTO last FROM ONLY audit.entry
+    bound := least(audit.seq_from(before) - 1, (SELECT min(after) FROM audit.owed));
+    first := (SELECT first_seq FROM audit.extent);
+    SELECT seq, hash, tx_ts INTO last FROM audit.stored
     WHERE seq <= least(bound, first + batch::bigint * max_batches - 1) ORDER BY seq DESC LIMIT 1;
-    more := FOUND AND EXISTS (SELECT FROM ONLY audit.entry WHERE seq > last.seq AND seq <= bound);
+    more := FOUND AND EXISTS (SELECT FROM audit.stored WHERE seq > last.seq AND seq <= bound);
     IF NOT FOUND THEN
         RETURN;
     END IF;
 
     SELECT k.kept INTO kept FROM audit.keeping k WHERE since <= last.seq ORDER BY since DESC LIMIT 1;
+    WITH gone AS (DELETE FROM ONLY audit.segment WHERE last_seq <= last.seq RETURNING last_seq - first_seq + 1 AS size)
+    SELECT coalesce(sum(size), 0) INTO removed FROM gone;
+    removed := removed
+        + greatest(last.seq + 1 - (SELECT first_seq FROM ONLY audit.segment ORDER BY last_seq LIMIT 1), 0);
+    PERFORM audit.rewrite_packed(last.seq + 1, '[]');
     WHILE first <= last.seq LOOP
         DELETE FROM ONLY audit.entry WHERE seq BETWEEN first AND least(first + batch - 1, last.seq);
         GET DIAGNOSTICS count = ROW_COUNT;
         removed := removed + count;
         first := (SELECT min(seq) FROM ONLY audit.entry WHERE seq >= first + batch);
     END LOOP;
-    -- A concurrent purge may have taken them all.
-    IF removed > 0 THEN
-        UPDATE ONLY audit.entry SET prev = last.hash WHERE seq = last.seq + 1 AND prev IS NULL;
-        PERFORM audit.emit('audit', action => 'purge', extra_data => jsonb_build_object(
-            'through_seq', last.seq, 'through_tx_ts', audit.encode(last.tx_ts), 'entries', removed,
-            'kept_in_database', coalesce(kept, true)
-        ));
-    END IF;
+    UPDATE ONLY audit.entry SET prev = last.hash WHERE seq = last.seq + 1 AND prev IS NULL;
+    PERFORM audit.emit('audit', action => 'purge', extra_data => jsonb_build_object(
+        'through_seq', last.seq, 'through_tx_ts', audit.encode(last.tx_ts), 'entries', removed,
+        'kept_in_database', coalesce(kept, true)
+    ));
 END $$;
 COMMENT ON FUNCTION audit.remove_oldest IS 'Removes delivered entries from before a time, and writes the purge entry.';
 
@@ -69,7 +74,7 @@ BEGIN
     END IF;
     removed := (audit.remove_oldest(before, NULL)).removed;
     SELECT string_agg(DISTINCT destination, ', ') INTO behind FROM audit.owed
-    WHERE (SELECT tx_ts FROM ONLY audit.entry WHERE seq > after ORDER BY seq LIMIT 1) < before;
+    WHERE (SELECT tx_ts FROM audit.stored WHERE seq > after ORDER BY seq LIMIT 1) < before;
     IF behind IS NOT NULL THEN
         RAISE WARNING 'entries that % has not yet had were kept', behind
             USING HINT = 'audit.status says why it is behind. Purge again when it has caught up.';

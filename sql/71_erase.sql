@@ -5,6 +5,16 @@ CREATE FUNCTION audit.erasable(tbl regclass, res_id anycompatible, OUT seqs bigi
     LANGUAGE plpgsql AS $$
 BEGIN
     seqs := audit.places_of(tbl, res_id);
+    -- A copy that took the table's place has entries of the same record from when it was filled.
+    IF pg_typeof(res_id) <> 'audit.log'::regtype THEN
+        seqs := ARRAY(
+            SELECT unnest(seqs)
+            UNION
+            SELECT audit.trace(name::integer, audit.key_of(tbl, res_id)) FROM ONLY audit.rule_note
+            WHERE (table_id, kind) = (audit.table_id_of(tbl), 'former id')
+            ORDER BY 1
+        );
+    END IF;
     SELECT destination INTO awaited
     FROM (TABLE audit.owed UNION ALL SELECT 'backend "db"', max(seq), NULL FROM ONLY audit.head) destinations
     WHERE EXISTS (SELECT FROM unnest(seqs) seq WHERE seq > after AND seq <= coalesce(through, seq))
@@ -72,6 +82,7 @@ BEGIN
     END IF;
 
     PERFORM audit.warn_of_remains(tbl, own.seqs);
+    PERFORM audit.lock_sealed();
     FOR low IN 1 .. cardinality(own.seqs) BY batch LOOP
         WITH changed AS (
             UPDATE ONLY audit.entry e
@@ -82,6 +93,10 @@ BEGIN
             RETURNING seq
         )
         SELECT array_agg(seq ORDER BY seq) INTO erased FROM changed;
+        erased := nullif(ARRAY(
+            SELECT unnest(erased) UNION ALL SELECT audit.rewrite_packed(NULL, to_json(own.seqs[low : low + batch - 1]))
+            ORDER BY 1
+        ), '{}');
         CONTINUE WHEN erased IS NULL;
         PERFORM audit.emit('audit', action => 'erase', table_id => subject,
             extra_data => jsonb_build_object('seqs', erased, 'reason', reason, 'model', tbl));

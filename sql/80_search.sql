@@ -15,8 +15,15 @@ WITH RECURSIVE kinds (kind) AS (
         WHERE run IS NOT NULL AND coalesce(method, action) > kind
     )
     FROM kinds WHERE kind IS NOT NULL
+), lists (list) AS (
+    SELECT min(kinds) FROM ONLY audit.segment
+    UNION ALL
+    SELECT (SELECT min(kinds) FROM ONLY audit.segment WHERE kinds > list) FROM lists WHERE list IS NOT NULL
 )
-SELECT kind FROM kinds WHERE kind IS NOT NULL;
+SELECT kind FROM kinds WHERE kind IS NOT NULL
+UNION
+SELECT kind COLLATE pg_catalog."default" FROM lists, pg_catalog.json_array_elements_text(list::json) kind
+ORDER BY 1;
 COMMENT ON VIEW audit.kinds IS 'Each method and action that the log holds.';
 
 CREATE FUNCTION audit.literal_keys(res_id text) RETURNS SETOF json STABLE STRICT ROWS 2
@@ -49,8 +56,8 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.record_seqs IS 'The seqs of audit_history, even if the table was dropped or has a new key.';
 
--- Left to itself the planner walks the primary key and filters, which reads the whole log for a value that was common
--- once and is rare now. So each query on runs asks for an order that only one index has, and sorting is ruled out.
+-- For rows of audit.entry: left to itself the planner walks the primary key and filters, which reads them all for a
+-- value that is rare now. So each query on runs asks for an order that only one index has, and sorting is ruled out.
 -- With a plain "=" the planner would drop the first column from that order: hence "= ANY".
 CREATE FUNCTION audit.find(
     table_id integer = NULL, res_id text = NULL, user_login text = NULL, user_id text = NULL, kind text = NULL,
@@ -62,9 +69,10 @@ CREATE FUNCTION audit.find(
 DECLARE
     longest_run CONSTANT integer := 1000;
     low CONSTANT bigint := greatest(from_seq, audit.seq_from(since), 1);
-    high CONSTANT bigint := least(to_seq, audit.seq_from(until) - 1, (SELECT coalesce(max(seq), 0) FROM audit.sealed));
+    high CONSTANT bigint :=
+        least(to_seq, audit.seq_from(until) - 1, (SELECT coalesce(last_seq, 0) FROM audit.extent));
     direction CONSTANT pg_catalog.text := CASE WHEN oldest_first THEN 'ASC' ELSE 'DESC' END;
-    expressions CONSTANT pg_catalog.text[] := ARRAY['user_id', 'user_login', 'table_id', 'coalesce(method, action)'];
+    expressions CONSTANT pg_catalog.text[] := ARRAY['user_id', 'user_login', 'table_id', 'kind'];
     wanted CONSTANT pg_catalog.text[] :=
         ARRAY[quote_literal(user_id), quote_literal(user_login), table_id::text, quote_literal(kind)];
     conditions pg_catalog.text :=
@@ -85,7 +93,7 @@ BEGIN
     IF res_id IS NOT NULL THEN
         RETURN QUERY EXECUTE format(
             'SELECT DISTINCT hit FROM audit.record_seqs($4, $5) hit
-             WHERE hit BETWEEN $1 AND $2 AND (SELECT %s FROM audit.sealed WHERE seq = hit) ORDER BY hit %s LIMIT $3',
+             WHERE hit BETWEEN $1 AND $2 AND (SELECT %s FROM audit.stored WHERE seq = hit) ORDER BY hit %s LIMIT $3',
             conditions, direction
         ) USING low, high, max_rows, table_id, res_id;
         RETURN;
@@ -103,7 +111,7 @@ BEGIN
     FOR i IN 1 .. cardinality(wanted) LOOP
         CONTINUE WHEN wanted[i] IS NULL;
         runs := format(
-            'SELECT * FROM audit.sealed WHERE run IS NOT NULL AND %1$s = ANY (ARRAY[%2$s])
+            'SELECT * FROM audit.unpacked WHERE run IS NOT NULL AND %1$s = ANY (ARRAY[%2$s])
              AND seq BETWEEN $1 AND $2 + %3$s ORDER BY %1$s %4$s, seq %4$s OFFSET 0',
             expressions[i], wanted[i], longest_run - 1, direction
         );
@@ -120,10 +128,15 @@ BEGIN
 
     -- A lateral join can only be a nested loop, which keeps the order of both sides and stops at the limit.
     RETURN QUERY EXECUTE format(
-        'SELECT member.seq FROM (SELECT seq, run FROM (%s) runs WHERE %s AND seq - run < $2) runs, LATERAL (
-             SELECT seq FROM audit.sealed
-             WHERE seq BETWEEN greatest(runs.seq - runs.run + 1, $1) AND least(runs.seq, $2) ORDER BY seq %s LIMIT $3
-         ) member LIMIT $3',
+        '(
+             SELECT member.seq FROM (SELECT seq, run FROM (%1$s) runs WHERE %2$s AND seq - run < $2) runs, LATERAL (
+                 SELECT seq FROM audit.unpacked
+                 WHERE seq BETWEEN greatest(runs.seq - runs.run + 1, $1) AND least(runs.seq, $2)
+                 ORDER BY seq %3$s LIMIT $3
+             ) member LIMIT $3
+         )
+         UNION ALL (SELECT seq FROM audit.packed WHERE seq BETWEEN $1 AND $2 AND %2$s ORDER BY seq %3$s LIMIT $3)
+         ORDER BY seq %3$s LIMIT $3',
         chosen, conditions, direction
     ) USING low, high, max_rows;
 END $$;

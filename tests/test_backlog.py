@@ -24,7 +24,7 @@ def stop_sealing(db):
     """Returns the session whose commit lets the worker go on."""
     db.flush()
     dam = db.connect()
-    dam.sql("BEGIN; LOCK audit.entry IN SHARE MODE")
+    dam.sql("BEGIN; LOCK audit.entry, audit.segment IN SHARE MODE")
     db.add_people()
     waiting_worker(db, dam)
     return dam

@@ -38,7 +38,9 @@ def test_a_superuser_cannot_write_the_trails_tables(trail, mode):
             "MERGE INTO {0} USING person ON true WHEN MATCHED THEN DELETE",
         ):
             trail.fails(DENIED, edit.format(table, column), match=table)
-    trail.fails(DENIED, "DELETE FROM audit.sealed", match="audit.entry")
+    trail.fails(DENIED, "DELETE FROM audit.unpacked", match="audit.entry")
+    trail.fails("55000", "DELETE FROM audit.sealed")
+    trail.fails("0A000", "DELETE FROM audit.packed")
     assert trail.lines()[: len(before)] == before
     trail.sql("SELECT audit_disable_rule('person')")
     assert trail.one("SELECT enabled FROM audit.rules") is False

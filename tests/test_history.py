@@ -159,7 +159,9 @@ def test_only_the_records_own_entries_are_read(db):
     reader = db.connect()
     with reader.transaction():
         assert story(reader, 7) == [("create", 7), ("write", -7)]
-        read = reader.one("SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_all_tables WHERE relname = 'entry'")
+        read = reader.one(
+            "SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_all_tables WHERE relname = 'segment'"
+        )
     assert 0 < read < 50
 
 

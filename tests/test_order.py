@@ -112,9 +112,9 @@ def test_a_deferred_key_is_taken_before_another_transaction_frees_it(db, take):
     db.flush()
     taker, obstacle = db.connect(), db.connect()
     # The worker waits with an earlier entry, so that the two transactions are sealed in one round.
-    obstacle.sql("BEGIN; LOCK audit.entry IN SHARE MODE")
+    obstacle.sql("BEGIN; LOCK audit.entry, audit.segment IN SHARE MODE")
     db.sql("INSERT INTO person VALUES (3, 'first')")
-    wait_until(lambda: db.rows("SELECT FROM pg_locks WHERE relation = 'audit.entry'::regclass AND NOT granted"))
+    wait_until(lambda: db.rows("SELECT FROM pg_locks WHERE locktype = 'relation' AND NOT granted"))
     taker.sql(f"BEGIN; {take}")
     db.sql("DELETE FROM person WHERE id = 1")
     taker.sql("COMMIT")
@@ -238,7 +238,7 @@ def test_small_transactions_share_runs_of_bounded_length(new_cluster):
     db.sql("DO $$ BEGIN FOR n IN 1..2100 LOOP INSERT INTO person VALUES (n); COMMIT; END LOOP; END $$")
     db.flush()
     runs = db.column("SELECT run FROM audit.sealed WHERE model = 'public.person' AND run IS NOT NULL ORDER BY seq")
-    assert runs == [1000, 1000, 100]
+    assert sum(runs) == 2100 and len(runs) <= 6 and max(runs) == 512
     assert db.one("SELECT ok FROM audit_verify()")
 
 

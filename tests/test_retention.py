@@ -1,7 +1,7 @@
 """audit_purge and retention_days remove the oldest entries, and leave a chain that verifies."""
 
 from harness import check_chain, read_lines, wait_until
-from harness.forgery import rehash, unguarded
+from harness.forgery import NO_PACKING, rehash, unguarded
 from harness.past import as_of, assert_whole, now, unknown
 
 
@@ -101,7 +101,9 @@ def test_time_travel_reaches_back_to_the_purge(db):
     assert as_of(db, kept) == [(1, "a"), (2, "b")]
 
 
-def test_retention_days_removes_old_entries_in_batches(db):
+def test_retention_days_removes_old_entries_in_batches(new_cluster):
+    # Only a row's time can be forged.
+    db = new_cluster(env=NO_PACKING).create_db()
     db.audit()
     db.sql("INSERT INTO person SELECT generate_series(1, 10500)")
     db.flush()

@@ -19,8 +19,9 @@ def worker(db):
 def wait_for_statistics(db):
     """Waits until the worker has reported the sealing of every entry."""
     db.flush()
-    reported = f"SELECT n_tup_ins FROM {OUR_TABLES} AND relname = 'entry'"
-    wait_until(lambda: db.one(reported) >= db.head(), "the worker's statistics")
+    reported = "SELECT sum(n_tup_ins) FROM pg_stat_all_tables WHERE relid::regclass::text ~ '^audit.(entry|segment)$'"
+    rows = db.one("SELECT (SELECT count(*) FROM audit.entry) + (SELECT count(*) FROM audit.segment)")
+    wait_until(lambda: db.one(reported) >= rows, "the worker's statistics")
 
 
 @pytest.mark.parametrize(("rows", "width"), [(150_000, 10), (600, 100_000)])
@@ -34,7 +35,7 @@ def test_memory_stays_bounded_for_one_large_statement(db, rows, width):
     with PeakMemory(writer.pid) as later_writer, PeakMemory(sealer.pid) as later_sealer:
         db.sql(insert, 1, rows, width)
         db.flush()
-    assert db.one("SELECT count(*) FROM audit.entry WHERE model = 'public.person'") == rows + rows // 3
+    assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == rows + rows // 3
     # The server's own queue of trigger events takes 12 bytes a row.
     assert later_writer.bytes - writer.bytes < 6 * MB
     assert later_sealer.bytes - sealer.bytes < 6 * MB
@@ -45,7 +46,7 @@ def test_storage_is_linear_in_the_statements_of_one_query_string(db):
     db.audit()
 
     def bytes_an_entry(keys):
-        size = "SELECT pg_total_relation_size('audit.entry') + pg_total_relation_size('audit.pending')"
+        size = "SELECT sum(pg_total_relation_size(it)) FROM unnest('{audit.entry,audit.segment,audit.pending}'::regclass[]) it"
         before = db.one(size)
         db.sql("".join(f"INSERT INTO person VALUES ({key}, 'a');" for key in keys))
         db.flush()

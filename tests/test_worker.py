@@ -286,7 +286,7 @@ def test_a_worker_that_is_stuck_is_ended_for_a_command_that_needs_its_database(d
     db.audit()
     db.flush()
     locker = db.connect()
-    locker.sql("BEGIN; LOCK audit.entry IN SHARE MODE")
+    locker.sql("BEGIN; LOCK audit.entry, audit.segment IN SHARE MODE")
     db.sql("INSERT INTO person VALUES (1)")
     waiting = "SELECT max(pid) FROM pg_stat_activity WHERE backend_type = 'audit worker' AND wait_event_type = 'Lock'"
     worker = wait_until(lambda: db.one(waiting), "the worker to wait for the lock")

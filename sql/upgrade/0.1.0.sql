@@ -38,3 +38,30 @@ DROP FUNCTION audit.rebase_rule, audit.warn_of_derived, audit.open_rule, audit.r
     audit.store_rule, audit.rule_values, audit.put_rule, audit.masked_key, audit.reshaped, audit.mandate, audit.in_full,
     audit.refuse_weakening, audit.refuse_escape, audit.follow_partitions, audit.added_value, audit.shape_of,
     audit.follow_table, audit.break_reason;
+
+CREATE TABLE audit.segment (
+    first_seq bigint NOT NULL,
+    last_seq bigint PRIMARY KEY,
+    min_ts timestamptz NOT NULL,
+    max_ts timestamptz NOT NULL,
+    kinds text COLLATE pg_catalog."C" NOT NULL,
+    terms integer[] NOT NULL,
+    data bytea NOT NULL
+) WITH (toast_tuple_target = 1024);
+ALTER TABLE audit.segment ALTER terms SET STORAGE EXTERNAL, ALTER data SET STORAGE EXTERNAL,
+    ALTER terms SET STATISTICS 0, ALTER data SET STATISTICS 0;
+CREATE INDEX segment_terms ON audit.segment USING gin (terms) WITH (fastupdate = off);
+CREATE INDEX segment_period ON audit.segment USING gist (pg_catalog.tstzrange(min_ts, max_ts, '[]'));
+CREATE INDEX segment_kinds ON audit.segment (kinds);
+SELECT pg_catalog.pg_extension_config_dump('audit.segment', '');
+CREATE TABLE audit.packing (id bool PRIMARY KEY, through_seq bigint NOT NULL);
+CREATE FUNCTION audit.packed_handler() RETURNS fdw_handler LANGUAGE c AS 'MODULE_PATHNAME', 'audit_packed_handler';
+CREATE FOREIGN DATA WRAPPER audit_packed HANDLER audit.packed_handler;
+CREATE SERVER audit_packed FOREIGN DATA WRAPPER audit_packed;
+CREATE FOREIGN TABLE audit.packed (
+    seq bigint, ts timestamptz, tx_ts timestamptz, txid bigint, table_id integer, statement integer, run smallint,
+    record bigint, old_record bigint, key_hash bigint, old_key_hash bigint, erased bool, hash bytea,
+    node text, database text, model text, method text, action text, kind text, role text,
+    user_id text, user_login text, db_user text, db_role text, client_addr text, application text,
+    res_id json, old_res_id json, context json, old_values json, new_values json, extra_data json
+) SERVER audit_packed;

@@ -6,6 +6,7 @@ mod entries;
 mod flush;
 mod history;
 mod internal;
+mod packed;
 mod replay;
 mod rules;
 mod settings;

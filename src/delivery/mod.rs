@@ -2,7 +2,8 @@
 
 mod pruning;
 
-use std::collections::VecDeque;
+use std::cell::RefCell;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
@@ -18,7 +19,8 @@ use audit_worker::lanes::Lanes;
 use self::pruning::Pruning;
 pub use self::pruning::keep_skipped;
 use crate::pg::{Snapshot, background, error, transaction, wal};
-use crate::store::entry::{self, Database};
+use crate::store::entry::Database;
+use crate::store::sealed::{self, IfDamaged};
 use crate::store::{Cursors, Tables};
 
 const BATCH_BYTES: usize = 4 << 20;
@@ -29,6 +31,8 @@ pub struct Delivery {
     pub must_follow: bool,
     /// The sealer's own trouble, for `audit.status`.
     pub sealer_error: Option<String>,
+    /// The ranges of `seq` that were passed over because their segment is damaged, and that no entry tells of yet.
+    pub skipped: RefCell<BTreeSet<(i64, i64)>>,
     tables: Tables,
     stored: Cursors,
     /// The last `seq` that no crash or failover can take back.
@@ -59,6 +63,7 @@ impl Delivery {
             lanes: Lanes::new(stored.iter()),
             must_follow: true,
             sealer_error: None,
+            skipped: RefCell::default(),
             tables: *tables,
             stored,
             durable: 0,
@@ -85,10 +90,17 @@ impl Delivery {
     pub fn follow(&mut self, settings: &Settings, head: &Head, changed_at: i64) {
         self.lanes.follow(settings, &head.chain, changed_at, || {
             let mut before_oldest = head.seq;
-            entry::scan(&self.tables, &head.chain, (1, head.seq), &Snapshot::latest(), |oldest| {
-                before_oldest = oldest.columns.seq - 1;
-                false
-            });
+            sealed::scan(
+                &self.tables,
+                &head.chain,
+                (1, head.seq),
+                &Snapshot::latest(),
+                IfDamaged::Skip(&mut self.skipped.borrow_mut()),
+                |oldest| {
+                    before_oldest = oldest.columns.seq - 1;
+                    false
+                },
+            );
             before_oldest
         });
         self.must_follow = false;
@@ -147,10 +159,17 @@ impl Delivery {
             let start = |config: &Config, from| background::without_signals(|| config.start(from, wake.clone()));
             let read = |range| {
                 let mut batch = Batch::default();
-                entry::scan(&self.tables, &head.chain, range, &Snapshot::latest(), |stored| {
-                    batch.push(stored.columns.seq, stored.hash(), |out| stored.write_line::<Database>(out));
-                    batch.bytes() < BATCH_BYTES
-                });
+                sealed::scan(
+                    &self.tables,
+                    &head.chain,
+                    range,
+                    &Snapshot::latest(),
+                    IfDamaged::Skip(&mut self.skipped.borrow_mut()),
+                    |stored| {
+                        batch.push(stored.columns.seq, stored.hash(), |out| stored.write_line::<Database>(out));
+                        batch.bytes() < BATCH_BYTES
+                    },
+                );
                 batch
             };
             let outcome =

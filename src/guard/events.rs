@@ -245,6 +245,10 @@ fn audit_install(_: &Call) -> Option<Datum> {
         if Tables::get().is_updated() {
             follow("SELECT audit.update_rules()", &[]);
         }
+        // An earlier release's entries are to be packed.
+        if store::has_trail() {
+            shmem::wake_at_commit();
+        }
         follow("SELECT audit.apply_mandatory()", &[]);
         shmem::warn_unless_preloaded();
     }

@@ -204,3 +204,103 @@ pub fn notify(channel: &std::ffi::CStr, payload: &str) {
     // SAFETY: both are C strings, which the server copies.
     unsafe { guarded(|| Async_Notify(channel.as_ptr(), payload)) }
 }
+
+/// A closed `tstzrange`, whose lower bound must not be above the upper.
+pub fn make_period(lower: &mut pg_sys::RangeBound, upper: &mut pg_sys::RangeBound) -> Datum {
+    // SAFETY: a time is passed by value.
+    unsafe {
+        let kind = pg_sys::lookup_type_cache(pg_sys::TSTZRANGEOID, pg_sys::TYPECACHE_RANGE_INFO as _);
+        cfg_select! {
+            feature = "pg15" => pg_sys::make_range(kind, lower, upper, false).into(),
+            _ => pg_sys::make_range(kind, lower, upper, false, std::ptr::null_mut()).into(),
+        }
+    }
+}
+
+/// # Safety
+/// The index must be open, and the snapshot valid.
+pub unsafe fn begin_bitmap_scan(
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: c_int,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => pg_sys::index_beginscan_bitmap(index, snapshot, std::ptr::null_mut(), keys),
+            _ => pg_sys::index_beginscan_bitmap(index, snapshot, keys),
+        }
+    }
+}
+
+/// Visits each page of a bitmap, with its offsets unless it has lost them.
+///
+/// # Safety
+/// The bitmap must be valid.
+pub unsafe fn bitmap_pages(bitmap: *mut pg_sys::TIDBitmap, mut visit: impl FnMut(u32, Option<&[u16]>)) {
+    // SAFETY: the caller's promise. The iterator's memory goes with its context.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => {
+                let iterator = pg_sys::tbm_begin_private_iterate(bitmap);
+                let (mut page, mut offsets) = (pg_sys::TBMIterateResult::default(), [0; pg_sys::BLCKSZ as usize / 28]);
+                while pg_sys::tbm_private_iterate(iterator, &raw mut page) {
+                    let (start, room) = (offsets.as_mut_ptr(), offsets.len() as u32);
+                    let count = (!page.lossy).then(|| pg_sys::tbm_extract_page_tuple(&raw mut page, start, room));
+                    visit(page.blockno, count.map(|count| &offsets[..count as usize]));
+                }
+            }
+            _ => {
+                let iterator = pg_sys::tbm_begin_iterate(bitmap);
+                while let Some(page) = pg_sys::tbm_iterate(iterator).as_ref() {
+                    visit(page.blockno, usize::try_from(page.ntuples).ok().map(|count| page.offsets.as_slice(count)));
+                }
+            }
+        }
+    }
+}
+
+/// The order of an expression by an operator, or null if the query has no use for it.
+///
+/// # Safety
+/// The pointers must be the planner's own.
+pub unsafe fn order_by(
+    root: *mut pg_sys::PlannerInfo,
+    expression: *mut pg_sys::Expr,
+    operator: Oid,
+    relations: pg_sys::Relids,
+) -> *mut pg_sys::List {
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => {
+                pg_sys::build_expression_pathkey(root, expression, std::ptr::null_mut(), operator, relations, false)
+            }
+            _ => pg_sys::build_expression_pathkey(root, expression, operator, relations, false),
+        }
+    }
+}
+
+/// # Safety
+/// The pointers must be the planner's own.
+pub unsafe fn foreign_path(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    rows: f64,
+    (start, total): (f64, f64),
+    order: *mut pg_sys::List,
+    outer: pg_sys::Relids,
+    private: *mut pg_sys::List,
+) -> *mut pg_sys::ForeignPath {
+    use std::ptr::null_mut as none;
+
+    use pg_sys::create_foreignscan_path as create;
+    // SAFETY: the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => create(root, rel, none(), rows, 0, start, total, order, outer, none(), none(), private),
+            feature = "pg17" => create(root, rel, none(), rows, start, total, order, outer, none(), none(), private),
+            _ => create(root, rel, none(), rows, start, total, order, outer, none(), private),
+        }
+    }
+}

@@ -13,6 +13,8 @@ pub enum Lock {
     Resume,
     /// Held in share mode, until it ends, by a connection that runs a dump. A restore does not time out meanwhile.
     Dump,
+    /// Held to pack, purge or erase sealed entries, so that none moves while another of these works on it.
+    Rewrite,
 }
 
 impl Lock {

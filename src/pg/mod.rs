@@ -16,6 +16,7 @@ pub mod ddl;
 pub mod defaults;
 mod error;
 pub mod fmgr;
+pub mod foreign;
 pub mod guc;
 pub mod hook;
 pub mod isolation;

@@ -138,6 +138,12 @@ impl Snapshot {
         Self { pointer: unsafe { pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)) }, registered: true }
     }
 
+    /// # Safety
+    /// The snapshot must outlive the result.
+    pub(super) const unsafe fn borrowed(pointer: pg_sys::Snapshot) -> Self {
+        Self { pointer, registered: false }
+    }
+
     pub(super) fn any() -> Self {
         Self { pointer: &raw mut pg_sys::SnapshotAnyData, registered: false }
     }

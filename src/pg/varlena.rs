@@ -113,3 +113,15 @@ pub fn make_texts(texts: impl Iterator<Item = Vec<u8>>) -> Datum {
     // SAFETY: the datums are text, and this is its layout.
     unsafe { pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, alignment).into() }
 }
+
+/// What follows the header of an `integer[]` that has one dimension and no NULL.
+pub fn integers_as_array(integers: &[i32]) -> Vec<u8> {
+    let head = [1, 0, pg_sys::INT4OID.to_u32() as i32, integers.len() as i32, 1];
+    head.iter().chain(integers).flat_map(|word| word.to_ne_bytes()).collect()
+}
+
+/// The reverse. Any other array gives none.
+pub fn array_as_integers(array: &[u8]) -> Vec<i32> {
+    let words: Vec<_> = array.as_chunks().0.iter().map(|&word| i32::from_ne_bytes(word)).collect();
+    if let [1, 0, _, _, _, integers @ ..] = &words[..] { integers.into() } else { Vec::new() }
+}

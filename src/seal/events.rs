@@ -8,7 +8,7 @@ use audit_store::{Author, Change, Origin, now};
 use serde::Serialize;
 
 use crate::pg::{catalog, process, text, transaction};
-use crate::store::entry::Appender;
+use crate::store::sealed::Appender;
 use crate::store::{Tables, Trail};
 use crate::{lifecycle, permit};
 

@@ -13,8 +13,8 @@ use super::gather::{SETTING_MODEL, gather};
 use crate::fault;
 use crate::pg::{Snapshot, Table, Tid, error, process, transaction};
 use crate::rules::Rule;
-use crate::store::entry::Appender;
 use crate::store::pending::Block;
+use crate::store::sealed::Appender;
 use crate::store::{Tables, head};
 
 const RULE_MODEL: &[u8] = b"audit.rule";
@@ -93,12 +93,9 @@ impl Sealer {
                 .hint("If a restore was cut short, restore again into an empty database.")
                 .raise();
         };
-        let mut chain = Chain::new(head, Appender { table: tables.entry, loader: None });
+        let mut chain = Chain::new(head, Appender::new(tables));
         let (result, (head, appender)) = (append(&mut chain), chain.close());
-        self.head_tid = Some(appender.loader.map_or(tid, |loader| {
-            loader.finish();
-            head::store(tables, Some(tid), &head)
-        }));
+        self.head_tid = Some(if appender.finish() { head::store(tables, Some(tid), &head) } else { tid });
         transaction::next_command();
         (result, head)
     }

@@ -2,14 +2,10 @@
 
 use std::borrow::Cow;
 
-use audit_entry::Hash;
-use audit_store::{Author, Change, Columns, Encoding, Origin, Sink, Stored};
+use audit_store::{Author, Change, Columns, Encoding, Origin, Stored, Utf8};
 
-use super::Tables;
-use crate::pg::table::{Loader, Row, Table};
-use crate::pg::{Oid, Snapshot, catalog, error, process, text, values};
-
-const RUN: usize = 8;
+use crate::pg::table::{Loader, Row};
+use crate::pg::{Value, text, values};
 
 /// The database's encoding.
 pub struct Database;
@@ -24,6 +20,21 @@ impl Encoding for Database {
     fn json(json: &[u8]) -> Cow<'_, str> {
         text::json_to_utf8(json)
     }
+
+    #[inline]
+    fn survives(text: &[u8]) -> bool {
+        text.is_ascii() || *text::from_utf8(&text::to_utf8(text)) == *text
+    }
+}
+
+/// A segment's text in the database's encoding.
+#[inline]
+pub fn unpacked(text: &[u8]) -> Cow<'_, [u8]> {
+    match Some(text).filter(|text| !text.is_ascii()).map(Utf8::text) {
+        None => Cow::Borrowed(text),
+        Some(Cow::Borrowed(text)) => text::from_utf8(text),
+        Some(Cow::Owned(text)) => Cow::Owned(text::from_utf8(&text).into_owned()),
+    }
 }
 
 /// From six adjacent columns.
@@ -33,7 +44,7 @@ pub(super) fn author<'a>(row: &'a Row, first: usize) -> Author<&'a [u8]> {
     Author { user_id, user_login, db_user, db_role, client_addr, application }
 }
 
-fn read<'a>(row: &'a Row) -> (Origin<'a>, Columns<'a>) {
+pub fn read<'a>(row: &'a Row, chain: &'a str) -> Stored<'a> {
     let (int, text) = (|column| row.int(column).unwrap_or_default(), |column| row.bytes(column).unwrap_or_default());
     let origin = Origin {
         tx_ts: int(3),
@@ -61,7 +72,7 @@ fn read<'a>(row: &'a Row) -> (Origin<'a>, Columns<'a>) {
         record: row.int(1),
         ts: int(2),
         old_record: row.int(5),
-        run: row.int(RUN),
+        run: row.int(8),
         transient: row.int(9).map(|flag| flag != 0),
         prev: row.bytes(21),
         hash: text(22),
@@ -69,58 +80,25 @@ fn read<'a>(row: &'a Row) -> (Origin<'a>, Columns<'a>) {
         digests: [row.bytes(24), row.bytes(25)],
         change,
     };
-    (origin, columns)
+    Stored { origin, columns, hash_before: None, chain, is_packed: false }
 }
 
-/// Adds rows to the table, which it opens only for the first, so that a round with none takes no transaction id.
-pub struct Appender {
-    pub table: Oid,
-    pub loader: Option<Loader>,
-}
-
-impl Sink for Appender {
-    type Encoding = Database;
-
-    fn set_last_run(&mut self, run: Option<i64>) {
-        self.loader.iter_mut().for_each(|loader| loader.set_in_last(RUN, run));
-    }
-
-    fn random_bytes(bytes: &mut [u8]) {
-        process::random_bytes(bytes);
-    }
-
-    fn push(&mut self, origin: &Origin, columns: &Columns) {
-        let (author, change) = (origin.author, columns.change);
-        let loader = self.loader.get_or_insert_with(|| Loader::new(Table::write(self.table)));
-        loader.push(values! {
-            columns.seq, columns.record, columns.ts, origin.tx_ts, origin.txid, columns.old_record, origin.table_id,
-            origin.statement, columns.run, columns.transient, origin.node, origin.database, origin.model, change.method,
-            origin.action, author.user_id, author.user_login, author.db_user, author.db_role, author.client_addr,
-            author.application, columns.prev, columns.hash, columns.salt, columns.digests[0], columns.digests[1],
-            change.res_id, change.old_res_id, origin.context, change.old_values, change.new_values, change.extra_data,
-        });
-    }
-}
-
-/// Visits the entries within a range of `seq`, until `visit` returns false.
-pub fn scan(
-    tables: &Tables,
-    chain: &str,
-    (from, to): (i64, i64),
-    snapshot: &Snapshot,
-    mut visit: impl FnMut(&Stored) -> bool,
-) {
-    let table = Table::read(tables.entry);
-    let Some(index) = catalog::primary_key_index(table.oid()) else {
-        error!(ERRCODE_DATA_CORRUPTED, "table \"audit.entry\" has lost its primary key").raise();
+pub(super) fn insert(loader: &mut Loader, entry: &Stored) {
+    let Stored { origin, columns, .. } = entry;
+    let (by, change) = (origin.author, columns.change);
+    let convert = |text| if entry.is_packed { unpacked(text) } else { Cow::Borrowed(text) };
+    let names = [Some(origin.node), Some(origin.database), Some(origin.model), change.method, origin.action];
+    let names =
+        names.into_iter().chain([by.user_id, by.user_login, by.db_user, by.db_role, by.client_addr, by.application]);
+    let json =
+        [change.res_id, change.old_res_id, origin.context, change.old_values, change.new_values, change.extra_data];
+    let texts: Vec<_> = names.chain(json).map(|text| text.map(convert)).collect();
+    let texts: Vec<Value> = texts.iter().map(|text| text.as_deref().into()).collect();
+    let (names, json) = texts.split_at(texts.len() - json.len());
+    let numbers = values! {
+        columns.seq, columns.record, columns.ts, origin.tx_ts, origin.txid, columns.old_record, origin.table_id,
+        origin.statement, columns.run, columns.transient,
     };
-    let mut before: Option<(i64, Hash)> = None;
-    table.scan_from(index, from.saturating_sub(1), snapshot, |row| {
-        let (origin, columns) = read(row);
-        let seq = columns.seq;
-        let hash_before = before.filter(|&(earlier, _)| earlier == seq.wrapping_sub(1)).map(|(_, hash)| hash);
-        let stored = Stored { origin, columns, hash_before, chain };
-        before = Some((seq, stored.hash()));
-        seq < from || (seq <= to && visit(&stored) && seq < to)
-    });
+    let seal = values![columns.prev, columns.hash, columns.salt, columns.digests[0], columns.digests[1]];
+    loader.push(&[&numbers[..], names, seal, json].concat());
 }

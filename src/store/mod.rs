@@ -4,6 +4,8 @@ mod cursor;
 pub mod entry;
 pub mod head;
 pub mod pending;
+pub mod sealed;
+pub mod segment;
 mod tables;
 
 pub use audit_store::lifecycle::{Presence, State};

@@ -20,6 +20,7 @@ pub struct Tables {
     /// The schema of 0.1.0 lacks these.
     pub rule_options: Option<Oid>,
     pub schema_rule: Option<Oid>,
+    pub segment: Option<Oid>,
 }
 
 /// The row of `audit.trail`. `place` and `config` are JSON.
@@ -58,6 +59,7 @@ impl Tables {
                 rule: find(c"rule")?,
                 rule_options: find(c"rule_options"),
                 schema_rule: find(c"schema_rule"),
+                segment: find(c"segment"),
             };
             TABLES.set(Some(tables));
             Some(tables)

@@ -6,27 +6,33 @@ use std::io::Read;
 
 use audit_entry::checkpoint::{SigningKey, read_signing_key};
 use audit_settings::Settings;
-use audit_store::now;
+use audit_store::{Head, now};
 
 use super::checker;
 use super::patrol::{Patrol, call};
 use crate::pg::{self, Table, background, error, transaction};
 use crate::shmem::{NEVER, Signals};
 use crate::store::Tables;
+use crate::{fault, seal};
 
 const RETRY_MICROS: i64 = 5_000_000;
+/// Packing has a turn after this many entries.
+const PACK_EVERY: i64 = 256;
 const MAX_IDLE_PAGES: u32 = 64;
 const MAX_KEY_BYTES: u64 = 64 * 1024;
 
-/// When the patrol, retention and the checks are next due. All begin due.
+/// When the patrol, retention, the checks and packing are next due. All begin due.
 #[derive(Default)]
 pub struct Duties {
     patrol: Patrol,
     patrol_at: i64,
     retain_at: i64,
     check_at: i64,
+    pack_at: i64,
+    /// The last `seq` when packing last had its turn.
+    packed_seq: i64,
     /// The last error of each.
-    pub errors: [Option<String>; 3],
+    pub errors: [Option<String>; 4],
 }
 
 /// Gives back the space that a burst has left in `audit.pending`, which every reader of unsealed entries scans.
@@ -51,12 +57,12 @@ pub fn log_if_new(last: &mut Option<String>, error: Option<String>) {
 
 impl Duties {
     pub fn make_due(&mut self) {
-        (self.patrol_at, self.retain_at, self.check_at) = (0, 0, 0);
+        (self.patrol_at, self.retain_at, self.check_at, self.pack_at) = (0, 0, 0, 0);
         self.patrol.go_round_again();
     }
 
     pub fn next(&self) -> i64 {
-        self.patrol_at.min(self.retain_at).min(self.check_at)
+        self.patrol_at.min(self.retain_at).min(self.check_at).min(self.pack_at)
     }
 
     pub fn patrol(&mut self) {
@@ -78,6 +84,19 @@ impl Duties {
                 outcome.err().map(|cause| format!("could not apply check_interval: {cause}")),
             );
         }
+    }
+
+    /// While `backend_db` is off, rows wait to be pruned instead.
+    pub fn pack(&mut self, tables: &Tables, head: &Head) {
+        let has_grown = head.seq - self.packed_seq >= fault::size("AUDIT_FAULT_PACK", PACK_EVERY);
+        if self.pack_at > now() && !(has_grown && self.pack_at == NEVER) {
+            return;
+        }
+        let pack = || head.kept && Tables::find() == Some(*tables) && seal::pack(tables, &head.chain);
+        let outcome = pg::recover(|| transaction::run(pack));
+        self.packed_seq = head.seq;
+        self.pack_at = outcome.as_ref().map_or(now() + RETRY_MICROS, |&has_more| if has_more { now() } else { NEVER });
+        log_if_new(&mut self.errors[3], outcome.err().map(|cause| format!("could not pack entries: {cause}")));
     }
 
     pub fn retain(&mut self, settings: &Settings) {

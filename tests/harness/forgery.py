@@ -6,14 +6,17 @@ from contextlib import contextmanager
 
 from .db import Db
 
-_TRIGGERS = "UPDATE pg_class SET relhastriggers = %s WHERE oid IN ('audit.entry'::regclass, 'audit.head'::regclass)"
+# For the environment of a server that keeps every entry as a row.
+NO_PACKING = {"AUDIT_FAULT_PACK": "1000000000"}
+_TABLES = "audit.head, audit.entry, audit.segment"
+_TRIGGERS = f"UPDATE pg_class SET relhastriggers = %s WHERE oid = ANY ('{{{_TABLES}}}'::regclass[])"
 
 
 @contextmanager
 def unguarded(db: Db, commit: bool = False) -> Iterator[None]:
-    """A transaction in which audit.entry and audit.head take any statement, and the worker cannot seal."""
+    """A transaction in which the tables of sealed entries take any statement, and the worker cannot seal."""
     with db.conn.transaction(force_rollback=not commit):
-        db.sql("LOCK audit.head, audit.entry IN EXCLUSIVE MODE")
+        db.sql(f"LOCK {_TABLES} IN EXCLUSIVE MODE")
         db.sql(_TRIGGERS, False)
         yield
         db.sql(_TRIGGERS, True)

@@ -8,6 +8,27 @@ use audit_entry::{Body, Digests, Entry, Hash, Salt, Values, event, json, record_
 pub trait Encoding {
     fn text(text: &[u8]) -> Cow<'_, str>;
     fn json(json: &[u8]) -> Cow<'_, str>;
+    /// Whether converting this to UTF-8 and back gives the same bytes.
+    fn survives(text: &[u8]) -> bool;
+}
+
+/// The encoding of a segment.
+pub struct Utf8;
+
+impl Encoding for Utf8 {
+    #[inline]
+    fn text(text: &[u8]) -> Cow<'_, str> {
+        str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Cow::Borrowed)
+    }
+
+    #[inline]
+    fn json(json: &[u8]) -> Cow<'_, str> {
+        Self::text(json)
+    }
+
+    fn survives(text: &[u8]) -> bool {
+        str::from_utf8(text).is_ok()
+    }
 }
 
 /// The addition wraps, so that a damaged timestamp still gives a line, and a hash, of its own.
@@ -209,13 +230,15 @@ pub struct Columns<'a> {
     pub change: Change<'a>,
 }
 
-/// A row of `audit.entry` as it was read. A damaged one gives a line that fails its check.
+/// A sealed entry as it was read. A damaged one gives a line that fails its check.
 pub struct Stored<'a> {
     pub origin: Origin<'a>,
     pub columns: Columns<'a>,
     /// The hash in the row with the `seq` before, if there is such a row.
     pub hash_before: Option<Hash>,
     pub chain: &'a str,
+    /// Whether it comes from a segment. Its text is then in UTF-8, and not in the database's encoding.
+    pub is_packed: bool,
 }
 
 fn fixed<const N: usize>(bytes: &[u8]) -> [u8; N] {
@@ -231,7 +254,24 @@ impl Stored<'_> {
         let Columns { seq, ts, prev, salt, digests: [key, values], change, .. } = self.columns;
         let prev = prev.map(fixed).or(self.hash_before).unwrap_or_default();
         let salt = salt.map(fixed).ok_or(Digests { key: key.map(fixed), values: values.map(fixed) });
-        self.origin.in_utf8::<E>().with_entry::<E, _>(&change, &Seal { seq, ts, chain: self.chain, prev, salt }, read)
+        let seal = Seal { seq, ts, chain: self.chain, prev, salt };
+        match self.is_packed {
+            true => self.origin.in_utf8::<Utf8>().with_entry::<Utf8, _>(&change, &seal, read),
+            false => self.origin.in_utf8::<E>().with_entry::<E, _>(&change, &seal, read),
+        }
+    }
+
+    fn records<E: Encoding>(&self) -> (Option<i64>, Option<i64>) {
+        let Change { res_id, old_res_id, .. } = self.columns.change;
+        (self.origin.record::<E>(res_id), self.origin.record::<E>(old_res_id))
+    }
+
+    pub fn add_records<E: Encoding>(&mut self) {
+        (self.columns.record, self.columns.old_record) = self.records::<E>();
+    }
+
+    pub(crate) fn has_right_records<E: Encoding>(&self) -> bool {
+        self.is_packed || (self.columns.record, self.columns.old_record) == self.records::<E>()
     }
 
     pub fn write_line<E: Encoding>(&self, out: &mut Vec<u8>) {

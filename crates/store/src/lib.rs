@@ -2,11 +2,15 @@
 
 mod chain;
 mod entry;
+pub mod index;
 pub mod lifecycle;
+mod pack;
+pub mod segment;
 pub mod verify;
 
 pub use chain::{Chain, Head, Sink};
-pub use entry::{Author, Change, Columns, Encoding, Origin, Stored};
+pub use entry::{Author, Change, Columns, Encoding, Origin, Stored, Utf8};
+pub use pack::Packer;
 
 use audit_entry::time::SERVER_EPOCH;
 

@@ -9,6 +9,9 @@ use crate::chain::Head;
 use crate::entry::{Columns, Encoding, Stored};
 use serde_json::from_str;
 
+/// The `seq`, `action` and `extra_data` of a purge, erase or config entry.
+pub type Event = (i64, String, String);
+
 /// What the trail's own entries say was purged, pruned or erased.
 #[derive(Default)]
 struct Removals {
@@ -19,9 +22,9 @@ struct Removals {
 }
 
 impl Removals {
-    fn read(events: &str) -> Self {
+    fn read(events: Vec<Event>) -> Self {
         let mut removals = Self::default();
-        for (seq, action, data) in from_str::<Vec<(i64, String, String)>>(events).unwrap_or_default() {
+        for (seq, action, data) in events {
             if let (event::PURGE, Ok(event::Purge { through_seq, kept_in_database })) = (&*action, from_str(&data)) {
                 removals.purged_through = removals.purged_through.max(through_seq.min(seq.saturating_sub(1)));
                 removals.keeping.insert(through_seq, kept_in_database);
@@ -55,8 +58,7 @@ pub struct Check {
 }
 
 impl Check {
-    /// `events` is a JSON array with `[seq, action, extra_data as text]` for each purge, erase and config entry.
-    pub fn new(head: Head, events: &str, from_seq: i64) -> Self {
+    pub fn new(head: Head, events: Vec<Event>, from_seq: i64) -> Self {
         let removals = Removals::read(events);
         let next = from_seq.max(removals.purged_through + 1);
         Self { removals, head, next, entries: 0, run: None, scratch: Vec::new() }
@@ -83,6 +85,9 @@ impl Check {
         }
         self.skip_to(seq)?;
         let fail = |problem| Err((seq, problem));
+        if seq < self.next {
+            return fail("inserted: the entry is stored twice");
+        }
         if stored.with_entry::<E, _>(|entry| entry.seal(&mut self.scratch)) != stored.columns.hash {
             return fail("edited: the entry does not match its hash; it was changed, moved or put in");
         }
@@ -113,7 +118,7 @@ impl Check {
 
     fn is_indexed_rightly<E: Encoding>(&mut self, stored: &Stored) -> bool {
         let (origin, author) = (&stored.origin, stored.origin.author);
-        let Columns { seq, record, old_record, run, transient, change, .. } = stored.columns;
+        let Columns { seq, run, transient, change, .. } = stored.columns;
         let mut subject = Vec::new();
         origin.write_run_subject(&change, &mut subject);
         let (first, of) = self.run.take().unwrap_or_else(|| (seq, subject.clone()));
@@ -127,7 +132,7 @@ impl Check {
         self.run = run.is_none().then_some((first, of));
         run_is_right
             && is_same_subject
-            && (record, old_record) == (origin.record::<E>(change.res_id), origin.record::<E>(change.old_res_id))
+            && stored.has_right_records::<E>()
             && transient.is_some() != (self.removals.was_kept(seq) || origin.is_always_kept(&change))
             // Release 0.1.0 could store a refusal whose `user_login` equals `db_user`, which means the same as NULL.
             && (author.user_login.is_none()

@@ -1,6 +1,6 @@
 //! Adds many rows to an indexed table, as `COPY` does: a page of them in one WAL record, then their index entries.
 
-use super::form::{Value, form_tuple, wrong_columns};
+use super::form::{Value, form_tuple};
 use crate::pg::{Scratch, Table, compat, pg_sys};
 
 const MAX_ROWS: usize = 128;
@@ -43,22 +43,6 @@ impl Loader {
             pg_sys::ExecStoreHeapTuple(tuple, self.slots[self.rows], true);
         }
         self.rows += 1;
-    }
-
-    /// Changes an integer in the row that was pushed last, which is never stored before the next is pushed.
-    pub fn set_in_last(&mut self, column: usize, value: Option<i64>) {
-        if !self.table.attributes()[column].attbyval {
-            wrong_columns();
-        }
-        let (slot, mut number) = (self.slots[self.rows - 1], column as i32 + 1);
-        let (mut datum, mut null) = (value.unwrap_or_default().into(), value.is_none());
-        // SAFETY: the slot holds a tuple of this table's, and takes the changed copy over in its place.
-        unsafe {
-            let (old, descriptor) = (pg_sys::ExecFetchSlotHeapTuple(slot, false, &mut false), (*self.table.0).rd_att);
-            let new =
-                pg_sys::heap_modify_tuple_by_cols(old, descriptor, 1, &raw mut number, &raw mut datum, &raw mut null);
-            pg_sys::ExecStoreHeapTuple(new, slot, true);
-        }
     }
 
     fn store(&mut self) {

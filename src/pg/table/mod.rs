@@ -7,14 +7,19 @@ mod form;
 mod load;
 mod page;
 mod row;
+mod search;
 
-use pgrx::pg_sys::{self, Oid, ScanDirection::ForwardScanDirection};
+use pgrx::pg_sys::{
+    self, Oid,
+    ScanDirection::{BackwardScanDirection, ForwardScanDirection},
+};
 
 pub(crate) use self::form::{Value, form_tuple, values};
 pub use self::load::Loader;
 pub use self::page::Found;
 pub use self::row::{Row, Tid, slot_values};
-use super::{LocalCell, Scratch, Snapshot, bare, catalog, compat, intact, process};
+pub use self::search::Overlap;
+use super::{LocalCell, Scratch, Snapshot, bare, catalog, compat, error, intact, process};
 
 /// An open relation.
 pub struct Table(pg_sys::Relation);
@@ -208,18 +213,24 @@ impl Table {
         self.scan_tuples(snapshot, |tuple| visit(&unsafe { Row::new(self.0, tuple) }));
     }
 
-    /// Visits rows in the order of an index whose first column is a `bigint`, from `start` until `visit` returns false.
-    pub fn scan_from(&self, index: Oid, start: i64, snapshot: &Snapshot, mut visit: impl FnMut(&Row) -> bool) {
-        let index = Self::read(index);
-        let at_least = pg_sys::BTGreaterEqualStrategyNumber as u16;
+    /// Visits rows in the order of the primary key, a `bigint`, on or back from `start` until `visit` returns false.
+    pub fn scan_from(&self, start: i64, backward: bool, snapshot: &Snapshot, mut visit: impl FnMut(&Row) -> bool) {
+        let Some(index) = catalog::primary_key_index(self.oid()).map(Self::read) else {
+            let name = catalog::display_name(self.oid());
+            error!(ERRCODE_DATA_CORRUPTED, "table \"{name}\" has lost its primary key").raise();
+        };
+        let (strategy, function, direction) = match backward {
+            true => (pg_sys::BTLessEqualStrategyNumber, pg_sys::F_INT8LE, BackwardScanDirection),
+            false => (pg_sys::BTGreaterEqualStrategyNumber, pg_sys::F_INT8GE, ForwardScanDirection),
+        };
         assert!(index.attributes()[0].atttypid == pg_sys::INT8OID, "the index is not on a bigint");
         // SAFETY: the key is of the index's type, and each tuple is valid until the next is fetched.
         unsafe {
             let mut key = pg_sys::ScanKeyData::default();
             let column = *(*(*index.0).rd_index).indkey.values.as_ptr();
-            pg_sys::ScanKeyInit(&raw mut key, column, at_least, pg_sys::F_INT8GE.into(), start.into());
+            pg_sys::ScanKeyInit(&raw mut key, column, strategy as u16, function.into(), start.into());
             let scan = pg_sys::systable_beginscan_ordered(self.heap(), index.0, snapshot.as_ptr(), 1, &raw mut key);
-            while let Some(tuple) = pg_sys::systable_getnext_ordered(scan, ForwardScanDirection).as_mut() {
+            while let Some(tuple) = pg_sys::systable_getnext_ordered(scan, direction).as_mut() {
                 process::check_for_interrupts();
                 if !visit(&Row::new(self.0, tuple)) {
                     break;

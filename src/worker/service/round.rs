@@ -100,6 +100,8 @@ impl Service {
             }
         }
         let awaits_standby = is_working && self.delivery.feed(&self.head);
+        self.record_skipped()?;
+        self.duties.pack(&self.tables, &self.head);
         if !self.delivery.must_follow {
             self.duties.retain(&self.settings);
             self.duties.check(self.signals, &self.settings);

@@ -8,7 +8,7 @@ use audit_store::{Head, now};
 use audit_worker::lane::Lane;
 
 use super::{STATISTICS_MICROS, Service, locked};
-use crate::pg::{self, Snapshot, process, text, transaction};
+use crate::pg::{self, Snapshot, error, process, text, transaction};
 use crate::seal::{self, Chain, OwnEntry};
 use crate::store::Tables;
 use crate::worker::duties;
@@ -110,6 +110,22 @@ impl Service {
             })?;
         }
         cells.into_iter().for_each(|cell| cell.free());
+        Some(())
+    }
+
+    /// Delivery goes on after a damaged segment, so the trail must say what the backends lack.
+    pub(super) fn record_skipped(&mut self) -> Option<()> {
+        for (first, last) in self.delivery.skipped.take() {
+            error!(
+                ERRCODE_DATA_CORRUPTED,
+                "audit could not deliver entries {first} to {last}: their segment is damaged"
+            )
+            .hint(format!("Put that row of audit.segment back from a backup, and call audit_replay from {first}."))
+            .warn();
+            let extra_data = Some(format!(r#"{{"undelivered":[{first},{last}],"repaired":false}}"#));
+            let entry = OwnEntry { action: Some(event::TAMPER), extra_data, ..OwnEntry::default() };
+            self.append(|chain, _, settings| entry.append(chain, settings))?;
+        }
         Some(())
     }
 
