@@ -140,7 +140,7 @@ CREATE INDEX segment_kinds ON audit.segment (kinds);
 COMMENT ON TABLE audit.segment IS 'Sealed entries, packed and compressed. Read them through audit.log.';
 COMMENT ON COLUMN audit.segment.min_ts IS 'With max_ts, the range of its entries'' ts and tx_ts.';
 COMMENT ON COLUMN audit.segment.kinds IS 'Its entries'' methods and actions, as a JSON array.';
-COMMENT ON COLUMN audit.segment.terms IS 'Short hashes of its entries'' records, tables, kinds, users and transactions.';
+COMMENT ON COLUMN audit.segment.terms IS 'Short hashes of its records, tables, kinds, users and transactions.';
 
 CREATE TABLE audit.packing (id bool PRIMARY KEY, through_seq bigint NOT NULL);
 COMMENT ON TABLE audit.packing IS 'The rows of audit.entry up to this seq cannot be packed. It is never dumped.';

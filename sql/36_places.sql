@@ -78,6 +78,23 @@ BEGIN ATOMIC
 END;
 COMMENT ON FUNCTION audit.changes IS 'A table''s entries with the given roles between two places, in no order.';
 
+CREATE FUNCTION audit.changes_among(places bigint[], table_id integer, after bigint, through bigint, roles text[])
+    RETURNS SETOF audit.change STABLE LANGUAGE sql
+BEGIN ATOMIC
+    SELECT * FROM audit.changes(table_id, after, through, roles) WHERE places IS NULL
+    UNION ALL
+    SELECT place, txid, statement, tx_ts, audit.role_of(model, method, action), res_id::jsonb, old_res_id::jsonb,
+        old_values::jsonb, new_values::jsonb, extra_data::jsonb, erased
+    FROM (SELECT * FROM audit.placed WHERE place = ANY (places) OFFSET 0) e
+    WHERE e.table_id = changes_among.table_id AND place > changes_among.after AND place <= through
+        AND audit.role_of(model, method, action) = ANY (roles)
+    UNION ALL
+    SELECT c.* FROM (SELECT coalesce(max(seq), 0) AS seq FROM ONLY audit.head OFFSET 0) head,
+        audit.changes(table_id, greatest(after, head.seq), through, roles) c
+    WHERE head.seq < ANY (places) AND c.place = ANY (places);
+END;
+COMMENT ON FUNCTION audit.changes_among IS 'audit.changes, by index for these places only. NULL means all.';
+
 CREATE FUNCTION audit.entries_of_kind(kind text) RETURNS SETOF audit.placed STABLE LANGUAGE sql
 BEGIN ATOMIC
     SELECT seq, txid, statement, tx_ts, table_id, model, method, action, res_id, old_res_id, old_values, new_values,
@@ -116,7 +133,7 @@ WHERE kept IS NOT NULL;
 COMMENT ON VIEW audit.keeping IS 'Whether backend_db was on (kept) for the entries after each place (since).';
 
 CREATE FUNCTION audit.table_id_of(tbl regclass) RETURNS integer STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     own CONSTANT integer := (SELECT table_id FROM audit.last_rules r WHERE r.tbl = table_id_of.tbl);
     parent pg_catalog.regclass;

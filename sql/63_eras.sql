@@ -41,7 +41,8 @@ CREATE FUNCTION audit.find_eras(facts json) RETURNS json IMMUTABLE STRICT
 COMMENT ON FUNCTION audit.find_eras IS 'The eras that follow from what audit.eras has gathered.';
 
 CREATE FUNCTION audit.eras(tbl regclass, since bigint = 0) RETURNS audit.era[] STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off
+    SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     last CONSTANT bigint := audit.last_place();
     facts CONSTANT pg_catalog.json := json_build_object(

@@ -2,7 +2,8 @@
 -- backwards from the next such time, which may be now.
 
 CREATE FUNCTION audit.gap_since(place bigint) RETURNS text STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off
+    SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN (
         SELECT 'backend_db has been off since, so the database lacks entries'
@@ -13,7 +14,8 @@ END $$;
 COMMENT ON FUNCTION audit.gap_since IS 'Why entries after a place that is still stored may have been pruned, or NULL.';
 
 CREATE FUNCTION audit.why_rows_unknown(tbl regclass, at timestamptz, cut bigint, eras audit.era[]) RETURNS text STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off
+    SET plan_cache_mode = force_generic_plan AS $$
 #variable_conflict use_variable
 BEGIN
     RETURN coalesce(
@@ -43,8 +45,10 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.why_rows_unknown IS 'Why no rebuild, in either direction, gives the rows at a time, or NULL.';
 
-CREATE FUNCTION audit.why_no_rebuild(table_id integer, eras audit.era[], after bigint, through bigint, columns text[])
-    RETURNS text STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+CREATE FUNCTION audit.why_no_rebuild(
+    table_id integer, eras audit.era[], after bigint, through bigint, columns text[], minds_erasures bool
+) RETURNS text STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off
+    SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN coalesce(
         (
@@ -61,7 +65,11 @@ BEGIN
         ),
         (
             SELECT format('entry %s has been erased', place)
-            FROM audit.changes(table_id, after, through, '{create,write,unlink,snapshot}') WHERE erased LIMIT 1
+            FROM audit.changes_among(ARRAY(
+                SELECT jsonb_array_elements_text(extra_data -> 'seqs')::bigint
+                FROM audit.changes(table_id, after, (eras[1]).through, '{erase}')
+            ), table_id, after, through, '{create,write,unlink,snapshot}')
+            WHERE minds_erasures LIMIT 1
         )
     );
 END $$;
@@ -100,8 +108,23 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.unreadable IS 'Why the caller cannot read all of a table''s present rows, or NULL.';
 
+CREATE FUNCTION audit.why_not_from_now(tbl regclass, eras audit.era[], cut bigint, columns text[], minds_erasures bool)
+    RETURNS text STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN coalesce(
+        audit.why_no_rebuild(audit.table_id_of(tbl), eras, cut, (eras[1]).through, columns, minds_erasures),
+        audit.unreadable(tbl),
+        (
+            SELECT 'its triggers are off' FROM audit.triggers(ARRAY(SELECT audit.tree(why_not_from_now.tbl)))
+            WHERE ours AND state <> 'always' LIMIT 1
+        )
+    );
+END $$;
+COMMENT ON FUNCTION audit.why_not_from_now IS 'Why no rebuild can go back from the table''s present rows, or NULL.';
+
 CREATE FUNCTION audit.route(
-    tbl regclass, eras audit.era[], cut bigint, columns text[], OUT start audit.era, OUT forwards bool, OUT cause text
+    tbl regclass, eras audit.era[], cut bigint, columns text[], minds_erasures bool,
+    OUT start audit.era, OUT forwards bool, OUT cause text
 ) STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     table_id CONSTANT integer := audit.table_id_of(tbl);
@@ -112,7 +135,7 @@ BEGIN
     earlier := CASE
         WHEN NOT FOUND THEN 'it had rows that the log never saw, or no longer has'
         WHEN audit.gap_since(start.after) IS NOT NULL THEN 'backend_db was off'
-        ELSE audit.why_no_rebuild(table_id, eras, start.after, cut, columns)
+        ELSE audit.why_no_rebuild(table_id, eras, start.after, cut, columns, minds_erasures)
     END;
     forwards := earlier IS NULL;
     IF forwards THEN
@@ -122,15 +145,11 @@ BEGIN
     SELECT * INTO start FROM unnest(eras)
     WHERE after > cut AND baseline IN ('empty', 'snapshot') ORDER BY after LIMIT 1;
     later := CASE
-        WHEN NOT FOUND THEN coalesce(
-            audit.why_no_rebuild(table_id, eras, cut, (eras[1]).through, columns), audit.unreadable(tbl),
-            (
-                SELECT 'its triggers are off' FROM audit.triggers(ARRAY(SELECT audit.tree(route.tbl)))
-                WHERE ours AND state <> 'always' LIMIT 1
-            )
+        WHEN NOT FOUND THEN audit.why_not_from_now(tbl, eras, cut, columns, minds_erasures)
+        ELSE audit.why_no_rebuild(
+            table_id, eras, cut, CASE start.baseline WHEN 'snapshot' THEN start.through ELSE start.after - 1 END,
+            columns, minds_erasures
         )
-        WHEN start.baseline = 'snapshot' THEN audit.why_no_rebuild(table_id, eras, cut, start.through, columns)
-        ELSE audit.why_no_rebuild(table_id, eras, cut, start.after - 1, columns)
     END;
     cause := 'before then ' || earlier || '; since then ' || later;
 END $$;

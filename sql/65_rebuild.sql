@@ -12,9 +12,20 @@ CREATE FUNCTION audit.present_rows(tbl regclass) RETURNS SETOF json STABLE STRIC
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_present_rows';
 COMMENT ON FUNCTION audit.present_rows IS 'The rows of a table and its partitions, encoded as entries. Plans no query.';
 
+CREATE FUNCTION audit.find_row(tbl regclass, key jsonb) RETURNS json STABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_row';
+COMMENT ON FUNCTION audit.find_row IS 'The present row with this key, as {"at": where it is, "row": its values}.';
+
+CREATE FUNCTION audit.other_rows(blank anyelement, skipped json, columns text[]) RETURNS SETOF anyelement STABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_other_rows';
+COMMENT ON FUNCTION audit.other_rows IS 'These columns of the present rows, but for those at the skipped locations.';
+
+-- A rebuild of some rows only is given their entries as `places`, or their present values as `present`.
 CREATE FUNCTION audit.moves(
-    tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool
-) RETURNS SETOF audit.move STABLE ROWS 100000 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool,
+    places bigint[] = NULL, present json[] = NULL
+) RETURNS SETOF audit.move STABLE ROWS 100000 LANGUAGE plpgsql
+    SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     table_id CONSTANT integer := audit.table_id_of(tbl);
     first_step CONSTANT bigint := -(2 ^ 62);
@@ -33,7 +44,11 @@ BEGIN
         RETURN QUERY
         SELECT row_number() OVER (), first_step, NULL::jsonb, nullif(whole - not_key, '{}'), NULL::jsonb,
             whole - unwanted
-        FROM (SELECT present::jsonb AS whole FROM audit.present_rows(tbl) present OFFSET 0) present;
+        FROM (
+            SELECT one::jsonb FROM audit.present_rows(tbl) one WHERE present IS NULL
+            UNION ALL
+            SELECT one::jsonb FROM unnest(present) one OFFSET 0
+        ) now (whole);
     END IF;
 
     FOREACH era IN ARRAY eras LOOP
@@ -48,13 +63,15 @@ BEGIN
             RETURN QUERY
             SELECT sign * place, first_step, NULL::jsonb, audit.key_values(res_id, era), NULL::jsonb,
                 added || audit.projected(new_values, names, surplus)
-            FROM audit.changes(table_id, era.after, era.through, '{snapshot}');
+            FROM audit.changes_among(places, table_id, era.after, era.through, '{snapshot}');
         END IF;
         RETURN QUERY
         SELECT sign * place, sign * min(place) OVER (PARTITION BY txid, statement, tx_ts),
             CASE WHEN forwards THEN old_key ELSE new_key END, CASE WHEN forwards THEN new_key ELSE old_key END,
             CASE WHEN forwards THEN old_row ELSE new_row END, CASE WHEN forwards THEN new_row ELSE old_row END
-        FROM audit.changes(table_id, greatest(era.after, low), least(era.through, high), '{create,write,unlink}'),
+        FROM audit.changes_among(
+                places, table_id, greatest(era.after, low), least(era.through, high), '{create,write,unlink}'
+            ),
             LATERAL (
                 SELECT CASE
                     WHEN role = 'write' AND res_id IS NOT NULL THEN '{}'
@@ -75,7 +92,8 @@ CREATE AGGREGATE audit.merged(jsonb) (SFUNC = pg_catalog.jsonb_concat, STYPE = j
 COMMENT ON AGGREGATE audit.merged(jsonb) IS 'Merges objects. Of two values for one key, the later wins.';
 
 CREATE FUNCTION audit.rebuild(
-    tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool, keyed bool
+    tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool, keyed bool,
+    places bigint[], present json[]
 ) RETURNS SETOF jsonb STABLE LANGUAGE plpgsql
     SET search_path = pg_catalog, pg_temp SET jit = off SET enable_mergejoin = off AS $$
 BEGIN
@@ -95,7 +113,7 @@ BEGIN
     RETURN QUERY
     WITH RECURSIVE touches AS (
         SELECT id, step, key, phase, patch, old_key IS NOT NULL AS moved
-        FROM audit.moves(tbl, eras, cut, columns, start, forwards), LATERAL (VALUES
+        FROM audit.moves(tbl, eras, cut, columns, start, forwards, places, present), LATERAL (VALUES
             (CASE WHEN old_key IS DISTINCT FROM new_key THEN old_key END, -1, NULL),
             (new_key, (old_key IS DISTINCT FROM new_key)::integer, new_row || new_key)
         ) sides (key, phase, patch) -- The phase is -1 for leaving a key, 1 for taking it and 0 for neither.

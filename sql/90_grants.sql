@@ -7,15 +7,16 @@ DECLARE
     }';
     -- The views, history, time travel, revert and search run with their caller's rights.
     callable CONSTANT text[] := '{
-        lines, read_settings, read_backends, key_of, record_key, key_hash, encode, inheritance_note, home, find_function,
-        signature, listings, listed, item_names, mandatory_items, obstacle,
+        lines, read_settings, read_backends, key_of, record_key, key_hash, encode, inheritance_note, home,
+        find_function, signature, listings, listed, item_names, mandatory_items, obstacle,
         role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
         is_dropped, renamed, key_values, find_eras, eras,
         gap_since, why_rows_unknown, why_no_rebuild, open_rows, unreadable, tree, triggers, route, projected,
         present_rows, moves, merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds,
         check_unchanged, check_exact, rekeyings, last_trace, key_condition, find_key, live_key, places_of,
         open_ends, warn_unreached, warn_of_rekeying,
-        read_coverage, compare, compare_keyed, compare_keyless, is_stand_in,
+        changes_among, why_not_from_now, find_row, other_rows, table_of_row, has_few_changes, present_key, past_rows,
+        blank_row, read_coverage, compare, compare_keyed, compare_keyless, is_stand_in,
         search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity
     }';
     older CONSTANT oid[] := coalesce(nullif(pg_catalog.current_setting('audit_update.objects', true), ''), '{}');

@@ -16,13 +16,15 @@ import pytest
 
 from harness import RESET, assert_replays, check_chain, read_lines, wait_until
 
-NAMED_FAULTS = list(product(["before-seal-commit", "after-seal", "after-send"], ["exit", "crash"]))
+HOW = ["exit", "crash"]
+NAMED_FAULTS = list(product(["before-seal-commit", "after-seal", "after-send"], HOW))
 WRITERS = 3
 
 
 @pytest.fixture
 def db(new_cluster, folder, endpoint):
-    db = new_cluster().create_db()
+    # Seals of a few entries are stored as rows and soon packed, and larger ones are packed at once.
+    db = new_cluster(env={"AUDIT_FAULT_PACK": "16"}).create_db()
     db.audit()
     db.write_to(folder / "audit.jsonl")
     db.post_to(endpoint.url, http_format="ndjson", http_batch_size=20)
@@ -122,7 +124,8 @@ def test_random_faults(db, folder, endpoint):
         cluster.crash()
         cluster.start()
 
-    faults = {f"{how} {point}": lambda fault=(point, how): cluster.fault(*fault) for point, how in NAMED_FAULTS}
+    points = [*NAMED_FAULTS, *product(["before-pack-commit"], HOW)]
+    faults = {f"{how} {point}": lambda fault=(point, how): cluster.fault(*fault) for point, how in points}
     faults |= {"terminate the worker": terminate, "kill the worker": lambda: cluster.kill(worker()), "crash": crash}
     # Every kind comes once before any comes again.
     plan = [name for _ in range(0, total, len(faults)) for name in rng.sample(list(faults), len(faults))][:total]
@@ -143,3 +146,25 @@ def test_random_faults(db, folder, endpoint):
     repeats = len(endpoint.lines()) - len(set(endpoint.lines()))
     print(f"seed {seed}, {total} faults: {dict(Counter(plan))}")
     print(f"{writers.commits} commits, {len(entries)} entries, {repeats} repeats over HTTP")
+
+
+def test_random_faults_with_erasures_and_purges_while_rows_are_packed(db, folder):
+    total, seed = int(os.environ.get("AUDIT_TEST_FAULTS", "6")), int(os.environ.get("AUDIT_TEST_SEED", "1"))
+    rng, writers, erased = random.Random(seed), Writers(db, seed), []
+    db.set(backend_http="off")
+    db.sql("INSERT INTO person VALUES (0, 'shared')")
+    with writers.running():
+        for _ in range(total):
+            writers.await_commits(rng.randint(5, 20))
+            db.reconnect()
+            db.flush()
+            erased.append(rng.choice(writers.acknowledged[-20:] or [1]))
+            db.sql("SELECT audit_erase('person', %s, 'request')", erased[-1])
+            db.sql("SELECT audit_purge(tx_ts) FROM audit.sealed WHERE seq = %s", db.head() - rng.randint(60, 150))
+            db.cluster.fault(rng.choice(["before-pack-commit", "before-seal-commit"]), rng.choice(HOW))
+    db.reconnect()
+    db.flush()
+    assert db.rows("SELECT ok, problem FROM audit_verify()") == [(True, None)]
+    assert db.column("SELECT seq FROM audit.log WHERE res_id = ANY (%s::text[]::jsonb[])", erased) == []
+    assert_replays(check_chain(read_lines(*sorted(folder.glob("audit.jsonl.*")), folder / "audit.jsonl")), db, "person")
+    print(f"seed {seed}, {total} faults, {writers.commits} commits, {len(db.events('purge'))} purges still in the log")

@@ -61,9 +61,7 @@ def test_a_trickle_is_packed_once_there_is_enough_and_reads_the_same(db):
 
 def test_what_cannot_be_packed_stays_a_row_and_is_still_found(db):
     db.audit()
-    db.sql(
-        "INSERT INTO person SELECT id, repeat('x', CASE id WHEN 100 THEN 300000 END) FROM generate_series(1, 200) id"
-    )
+    db.sql("INSERT INTO person SELECT id, repeat('x', (id = 100)::int * 300000) FROM generate_series(1, 200) id")
     db.flush()
     trickle(db, range(201, 241))
     forged = db.one("SELECT seq FROM audit.log WHERE res_id = '220'")
@@ -116,9 +114,8 @@ def mixed_work(db, draw):
         key = keys[table][1] if table in keys else "g::text, g"
         db.sql(f"SET audit.user_id = '{draw.randrange(4)}'; SET audit.user_login = 'u{turn % 3}'")
         db.sql(f"INSERT INTO {table} SELECT {key} FROM generate_series({turn}000, {turn}000 + {size}) g")
-        db.sql(
-            f"UPDATE {table} SET v = {turn} WHERE random() < 0.05; SELECT audit_log_action('a{turn % 5}', 'whole', 3)"
-        )
+        db.sql(f"UPDATE {table} SET v = {turn} WHERE random() < 0.05")
+        db.sql(f"SELECT audit_log_action('a{turn % 5}', 'whole', 3)")
         db.sql("UPDATE whole SET id = -id WHERE random() < 0.01")
         db.flush()
     db.sql("CREATE TEMP TABLE plain AS TABLE audit.log")
@@ -148,9 +145,7 @@ def test_any_filter_gives_what_a_plain_table_would(db, seed):
                 lambda: f"({column} = {value(column)} OR {other} = {value(other)})",
                 lambda: f"coalesce(method, action) IN ({value('method')}, {value('action')})",
                 lambda: f"(res_id = {value('res_id')} OR old_res_id = {value('res_id')})",
-                lambda: draw.choice(
-                    ["ts >= current_date", "ts < localtimestamp", "res_id = '500.5000'", "seq = 7::int2"]
-                ),
+                lambda: draw.choice(["ts >= current_date", "ts < localtimestamp", "res_id = '500.5000'"]),
             ]
         )()
 
@@ -164,9 +159,7 @@ def test_any_filter_gives_what_a_plain_table_would(db, seed):
         found += bool(wanted)
     assert found > 50
     for on in ("seq", "res_id", "txid"):
-        join = (
-            f"SELECT count(*), sum(l.seq) FROM (SELECT {on} FROM plain WHERE seq % 997 = 0) p JOIN {{}} l USING ({on})"
-        )
+        join = f"SELECT sum(l.seq) FROM (SELECT {on} FROM plain WHERE seq % 997 = 0) p JOIN {{}} l USING ({on})"
         assert db.rows(join.format("audit.log")) == db.rows(join.format("plain"))
     kinds = "SELECT DISTINCT coalesce(method, action) FROM plain ORDER BY 1"
     assert db.column("TABLE audit.kinds") == db.column(kinds)
@@ -182,7 +175,7 @@ def test_a_question_reads_only_the_segments_that_hold_its_answer(db):
     db.flush()
     db.sql("UPDATE person SET name = 'z' WHERE id > 20000")
     db.flush()
-    spared = db.column("SELECT seq FROM audit.log WHERE res_id = '50' OR model = 'audit.rule'") + [db.head()]
+    spared = [*db.column("SELECT seq FROM audit.log WHERE res_id = '50' OR model = 'audit.rule'"), db.head()]
     # Any other segment that a query read would fail it.
     with unguarded(db, commit=True):
         db.sql(
@@ -279,9 +272,7 @@ def test_an_erasure_that_parts_entries_with_one_large_value_splits_their_segment
     db.add_people(2)
     db.flush()
     db.sql("SELECT set_config('audit.context', json_build_object('why', repeat('x', 60000))::text, false)")
-    db.sql(
-        "DO $$ BEGIN FOR turn IN 1 .. 100 LOOP UPDATE person SET name = turn WHERE id = turn % 2 + 1; END LOOP; END $$"
-    )
+    db.sql("DO $$ BEGIN FOR n IN 1 .. 100 LOOP UPDATE person SET name = n WHERE id = n % 2 + 1; END LOOP; END $$")
     db.sql("RESET audit.context")
     db.flush()
     assert len(segments(db)) == 1

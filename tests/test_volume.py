@@ -46,7 +46,7 @@ def test_storage_is_linear_in_the_statements_of_one_query_string(db):
     db.audit()
 
     def bytes_an_entry(keys):
-        size = "SELECT sum(pg_total_relation_size(it)) FROM unnest('{audit.entry,audit.segment,audit.pending}'::regclass[]) it"
+        size = "SELECT " + " + ".join(f"pg_total_relation_size('audit.{it}')" for it in ("entry", "segment", "pending"))
         before = db.one(size)
         db.sql("".join(f"INSERT INTO person VALUES ({key}, 'a');" for key in keys))
         db.flush()

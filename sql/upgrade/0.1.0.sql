@@ -37,7 +37,7 @@ DROP FUNCTION audit.rebase_rule, audit.warn_of_derived, audit.open_rule, audit.r
     audit.lock_rule,
     audit.store_rule, audit.rule_values, audit.put_rule, audit.masked_key, audit.reshaped, audit.mandate, audit.in_full,
     audit.refuse_weakening, audit.refuse_escape, audit.follow_partitions, audit.added_value, audit.shape_of,
-    audit.follow_table, audit.break_reason;
+    audit.follow_table, audit.break_reason, audit.route, audit.moves, audit.blank_row;
 
 CREATE TABLE audit.segment (
     first_seq bigint NOT NULL,

@@ -1,16 +1,26 @@
 //! A table's rows for history, rebuild and revert. No query is planned on the table, since the planner would run
 //! functions from its definition, such as an index expression, with the caller's rights.
 
+use std::collections::BTreeSet;
 use std::ffi::CString;
 
 use crate::capture::{encode, plan::Column};
 use crate::permit;
 use crate::pg::{
-    Call, Datum, Oid, Snapshot, Table, Typed, catalog, defaults, error, guc, partition, pg_sys, process, record,
+    Call, Datum, Oid, Snapshot, Table, Tid, Typed, catalog, defaults, error, guc, partition, pg_sys, process, record,
     slot_values, sql_functions, text, varlena,
 };
 
-sql_functions!(audit_decode, audit_find_key, audit_open_rows, audit_present_rows, audit_encode, audit_find_eras);
+sql_functions!(
+    audit_decode,
+    audit_find_key,
+    audit_find_row,
+    audit_other_rows,
+    audit_open_rows,
+    audit_present_rows,
+    audit_encode,
+    audit_find_eras
+);
 
 /// A table's row with recorded values in it. The checks of its domains run, so it needs [`permit::as_owner`].
 fn decode(blank: Typed, values: Typed) -> Datum {
@@ -55,8 +65,11 @@ unsafe fn object(columns: &[Column], value: impl Fn(&Column) -> Option<Datum>) -
     })
 }
 
-/// The key columns of the row whose key equals that in `values`.
-fn find(table: Oid, values: Typed) -> Option<Vec<u8>> {
+/// Where a row is: its table, page and offset.
+type Location = (u32, u32, u16);
+
+/// The row whose key equals that in `values`: where it is, and its key's columns or all.
+fn find(table: Oid, values: Typed, is_whole: bool) -> Option<(Location, Vec<u8>)> {
     let (leaves, whole, snapshot) = (leaves(table)?, Table::read(table), Snapshot::active());
     let wanted = decode(record::blank(&whole), values);
     let field = |name: &[u8]| {
@@ -72,17 +85,30 @@ fn find(table: Oid, values: Typed) -> Option<Vec<u8>> {
         // SAFETY: a partition's columns have the types of its parent's. Each tuple is one of this table's.
         unsafe {
             leaf.scan_key(key.index, &probe.collect::<Option<Vec<_>>>()?, Some(&snapshot), |tuple| {
-                found = Some(object(&columns, |column| record::attribute(leaf, tuple, column.index)));
+                let (Tid { block, offset }, all) =
+                    (Tid::of((*tuple).t_self), is_whole.then(|| Column::all(leaf).collect::<Vec<_>>()));
+                let json =
+                    object(all.as_ref().unwrap_or(&columns), |column| record::attribute(leaf, tuple, column.index));
+                found = Some(((leaf.oid().to_u32(), block, offset), json));
             });
         }
         found
     })
 }
 
-fn audit_find_key(call: &Call) -> Option<Datum> {
+fn find_for_caller(call: &Call, is_whole: bool) -> Option<(Location, Vec<u8>)> {
     let (table, values) = (call.oid(0)?, call.typed(1)?);
     let may_read = permit::is_held() || catalog::may_read_all(process::current_role(), table);
-    may_read.then(|| permit::as_owner(table, || find(table, values)))?.map(|key| varlena::make(&key))
+    may_read.then(|| permit::as_owner(table, || find(table, values, is_whole)))?
+}
+
+fn audit_find_key(call: &Call) -> Option<Datum> {
+    find_for_caller(call, false).map(|(_, key)| varlena::make(&key))
+}
+
+fn audit_find_row(call: &Call) -> Option<Datum> {
+    let ((table, block, offset), row) = find_for_caller(call, true)?;
+    Some(varlena::make(&[format!(r#"{{"at":[{table},{block},{offset}],"row":"#).as_bytes(), &row, b"}"].concat()))
 }
 
 /// [`leaves`], or `None` unless the caller may read every row.
@@ -99,12 +125,42 @@ fn audit_present_rows(call: &Call) -> Option<Datum> {
     permit::as_caller(|| present_rows(call))
 }
 
-fn present_rows(call: &Call) -> Option<Datum> {
-    let table = call.oid(0)?;
-    let Some(leaves) = readable_leaves(table) else {
+fn all_leaves(table: Oid) -> Vec<Table> {
+    readable_leaves(table).unwrap_or_else(|| {
         error!(ERRCODE_INSUFFICIENT_PRIVILEGE, "cannot read all rows of table \"{}\"", catalog::display_name(table))
-            .raise();
-    };
+            .raise()
+    })
+}
+
+fn audit_other_rows(call: &Call) -> Option<Datum> {
+    let table = catalog::table_of_type(call.type_of(0))?;
+    let (skipped, wanted) = (call.json::<BTreeSet<Location>>(1)?, call.texts(2)?);
+    let (leaves, snapshot) = (permit::as_caller(|| all_leaves(table)), Snapshot::active());
+    // SAFETY: each value below is one of the same column.
+    let (whole, mut put) = (permit::as_caller(|| Table::read(table)), unsafe { call.rows_of(table) });
+    for leaf in leaves {
+        // A partition may have its columns in another order.
+        let mut sources = vec![None; whole.attributes().len()];
+        for column in Column::all(&whole).filter(|it| wanted.contains(&text::to_lossless(&it.name))) {
+            sources[column.index] = Column::all(&leaf).find(|it| it.name == column.name).map(|it| it.index);
+        }
+        let (mut values, mut blanks) = (vec![Datum::null(); sources.len()], vec![true; sources.len()]);
+        // SAFETY: the slot holds a row of the partition, whose columns have the types of its parent's.
+        leaf.scan_slots(&snapshot, |slot| unsafe {
+            let (Tid { block, offset }, (datums, nulls)) = (Tid::of((*slot).tts_tid), slot_values(slot));
+            for (at, source) in sources.iter().enumerate() {
+                (values[at], blanks[at]) = source.map_or((Datum::null(), true), |it| (datums[it], nulls[it]));
+            }
+            if !skipped.contains(&(leaf.oid().to_u32(), block, offset)) {
+                put(&mut values, &mut blanks);
+            }
+        });
+    }
+    None
+}
+
+fn present_rows(call: &Call) -> Option<Datum> {
+    let leaves = all_leaves(call.oid(0)?);
     let (snapshot, mut put) = (Snapshot::active(), call.rows());
     for leaf in leaves {
         let columns: Vec<_> = Column::all(&leaf).collect();

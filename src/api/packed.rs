@@ -31,7 +31,8 @@ const COLUMNS: usize = 32;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Field {
     Seq,
-    Time,
+    /// `ts` or `tx_ts`, as 0 or 1.
+    Time(usize),
     Txid,
     Key,
     Named(Name),
@@ -40,7 +41,7 @@ enum Field {
 const fn field(column: usize) -> Option<Field> {
     Some(match column {
         SEQ => Field::Seq,
-        1 | 2 => Field::Time,
+        1 | 2 => Field::Time(column - 1),
         TXID => Field::Txid,
         4 => Field::Named(Name::Table),
         KEY_HASH | 10 | RES_ID | 27 => Field::Key,
@@ -67,7 +68,7 @@ fn narrow(filter: &mut Filter, any: &[Condition]) -> Option<()> {
     };
     match subject {
         Field::Seq if is_equality => filter.only_seqs(numbers()),
-        Field::Seq | Field::Time => {
+        Field::Seq | Field::Time(_) => {
             let range = |(test, value): (_, &Operand)| match (test, value) {
                 (Test::Equal, &Operand::Number(low, high)) => (low, high),
                 (Test::AtMost, &Operand::Number(_, high)) => (i64::MIN, high),
@@ -75,7 +76,7 @@ fn narrow(filter: &mut Filter, any: &[Condition]) -> Option<()> {
                 _ => Filter::ALL,
             };
             let (low, high) = values().map(range).fold((i64::MAX, i64::MIN), |a, b| (a.0.min(b.0), a.1.max(b.1)));
-            let own = if subject == Field::Seq { &mut filter.seqs } else { &mut filter.period };
+            let own = if let Field::Time(which) = subject { &mut filter.times[which] } else { &mut filter.seqs };
             *own = (own.0.max(low), own.1.min(high));
         }
         _ if !is_equality => {}
@@ -160,7 +161,8 @@ impl Source for Packed {
     fn rows_a_value(column: usize) -> Option<f64> {
         match field(column)? {
             Field::Seq => Some(1.0),
-            Field::Key | Field::Txid => Some(10.0),
+            Field::Key => Some(10.0),
+            Field::Txid => Some(500.0),
             _ => None,
         }
     }

@@ -157,6 +157,23 @@ impl Call {
         self.context(pg_sys::NodeTag::T_EventTriggerData)
     }
 
+    /// Makes this a call that returns rows of a table, and gives the function that adds one from datums and nulls.
+    ///
+    /// # Safety
+    /// That function must be given a value of the right type for each of the table's columns.
+    pub unsafe fn rows_of(&self, table: Oid) -> impl FnMut(&mut [Datum], &mut [bool]) {
+        // SAFETY: the server checks that a set is wanted, and fills in the store and its descriptor.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            assert!(catalog::table_of_type((*result.setDesc).tdtypeid) == Some(table), "the result has another type");
+            move |datums, nulls| {
+                assert!(datums.len() == (*result.setDesc).natts as usize && datums.len() == nulls.len());
+                pg_sys::tuplestore_putvalues(result.setResult, result.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            }
+        }
+    }
+
     /// Makes this a call that returns a set, and gives the function that adds a row to it.
     pub fn rows(&self) -> impl FnMut(&[super::table::Value]) {
         // SAFETY: the server checks that a set is wanted, and fills in the store and its descriptor.

@@ -107,7 +107,7 @@ impl Scan {
             let own = terms(row);
             self.terms.iter().all(|any| any.iter().any(|term| own.binary_search(term).is_ok()))
         };
-        let period = if self.filter.period == Filter::ALL { Filter::ALL } else { pair(row, 2) };
+        let period = if self.filter.period() == Filter::ALL { Filter::ALL } else { pair(row, 2) };
         let is_wanted = self.filter.overlaps(pair(row, 0), period) && (self.terms.is_empty() || has_terms());
         is_wanted.then(|| Found::of(row, self.checks))
     }
@@ -123,7 +123,7 @@ impl Scan {
                 error!(ERRCODE_DATA_CORRUPTED, "table \"audit.segment\" has lost an index").raise();
             })
         };
-        let (low, high) = self.filter.period;
+        let (low, high) = self.filter.period();
         let by_terms = (!self.terms.is_empty()).then(|| (index(c"segment_terms"), Overlap::Integers(&self.terms)));
         let is_timed = (low, high) != Filter::ALL && !self.filter.is_narrow();
         let by_time = is_timed.then(|| (index(c"segment_period"), Overlap::Period(low, high)));
@@ -145,7 +145,7 @@ impl Scan {
 
     pub fn next(&mut self, snapshot: &Snapshot) -> Option<Found> {
         let table = Table::read(self.tables.segment?);
-        let can_search = !self.terms.is_empty() || self.filter.period != Filter::ALL;
+        let can_search = !self.terms.is_empty() || self.filter.period() != Filter::ALL;
         for misses in 0.. {
             if let Some(listed) = &mut self.listed {
                 match table.fetch(listed.pop()?, snapshot, |row| self.read_if_wanted(row)).flatten() {

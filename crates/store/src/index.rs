@@ -176,8 +176,8 @@ pub struct Filter {
     pub seqs: (i64, i64),
     /// If only some of those are wanted, they in order.
     only: Option<Vec<i64>>,
-    /// `ts` or `tx_ts` is at or after the first, and one of them at or before the second.
-    pub period: (i64, i64),
+    /// The ranges of `ts` and of `tx_ts`.
+    pub times: [(i64, i64); 2],
     /// In each of these three, an entry must have one item of every list.
     names: Vec<Vec<i32>>,
     keys: Vec<Vec<i64>>,
@@ -190,7 +190,13 @@ impl Filter {
 
     pub fn new(seqs: (i64, i64)) -> Self {
         let (names, keys, txids) = (Vec::new(), Vec::new(), Vec::new());
-        Self { seqs, only: None, period: Self::ALL, names, keys, txids, tables_and_roles: [None, None] }
+        Self { seqs, only: None, times: [Self::ALL; 2], names, keys, txids, tables_and_roles: [None, None] }
+    }
+
+    /// A segment's period must not end before the first of these, nor begin after the second.
+    pub fn period(&self) -> (i64, i64) {
+        let [ts, tx_ts] = self.times;
+        (ts.0.max(tx_ts.0), ts.1.min(tx_ts.1))
     }
 
     pub fn only_seqs(&mut self, mut seqs: Vec<i64>) {
@@ -248,8 +254,8 @@ impl Filter {
 
     pub fn overlaps(&self, (first_seq, last_seq): (i64, i64), period: (i64, i64)) -> bool {
         self.nearest(first_seq, false).is_some_and(|seq| seq <= last_seq)
-            && period.1 >= self.period.0
-            && period.0 <= self.period.1
+            && period.1 >= self.period().0
+            && period.0 <= self.period().1
     }
 
     /// The places of a segment's entries that it lets through, in order.
@@ -257,7 +263,7 @@ impl Filter {
         let (mut verdicts, mut places, mut next) = (Vec::new(), Vec::new(), Some(segment.first_seq()));
         while let Some(seq) = next.and_then(|seq| self.nearest(seq, false)).filter(|&seq| seq <= segment.last_seq()) {
             let at = (seq - segment.first_seq()) as usize;
-            let (subject, [ts, tx_ts]) = (segment.subject(at), segment.times(at));
+            let (subject, times) = (segment.subject(at), segment.times(at));
             verdicts.resize(verdicts.len().max(subject + 1), None);
             let has_names = || {
                 let terms: Vec<_> = segment.peek(at, |entry| name_terms(&entry)).collect();
@@ -265,8 +271,7 @@ impl Filter {
             };
             let has_key = |keys: &Vec<i64>| segment.keys(at).any(|key| keys.binary_search(&key_hash(key)).is_ok());
             if (self.names.is_empty() || *verdicts[subject].get_or_insert_with(has_names))
-                && ts.max(tx_ts) >= self.period.0
-                && ts.min(tx_ts) <= self.period.1
+                && times.iter().zip(self.times).all(|(time, (low, high))| (low..=high).contains(time))
                 && self.txids.iter().all(|txids| txids.binary_search(&segment.txid(at)).is_ok())
                 && self.keys.iter().all(has_key)
             {

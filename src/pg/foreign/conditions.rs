@@ -74,7 +74,7 @@ unsafe fn columns_of(expression: *mut Node, relation: u32) -> Option<Vec<usize>>
 }
 
 impl Comparison {
-    /// The comparisons of which one holds whenever `clause` does. `is_known` says whether a scan can evaluate an operand.
+    /// The comparisons of which one holds whenever `clause` does. `is_known` says if a scan can evaluate an operand.
     pub(super) unsafe fn all_in(
         clause: *mut Node,
         relation: u32,

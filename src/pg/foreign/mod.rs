@@ -4,6 +4,7 @@
 
 mod conditions;
 mod plan;
+mod source;
 
 use std::ffi::{c_int, c_void};
 
@@ -11,19 +12,9 @@ use pgrx::PgMemoryContexts;
 
 use self::conditions::Comparison;
 pub use self::conditions::{Condition, Operand, Test};
+pub use self::source::Source;
 use super::table::form_tuple;
-use super::{Datum, Snapshot, Value, boundary, compat, pg_sys};
-
-pub trait Source: Sized + 'static {
-    /// About how many rows there are.
-    fn rows() -> f64;
-    /// About how many rows have one value of this column, if an index finds them.
-    fn rows_a_value(column: usize) -> Option<f64>;
-    /// Each item of `conditions` holds if one of its own does. `columns` has a bit for each column that is read.
-    fn start(conditions: Vec<Vec<Condition>>, columns: u32, backward: bool) -> Self;
-    /// Gives `put` the next row, if there is one.
-    fn next(&mut self, snapshot: &Snapshot, put: &mut dyn FnMut(&[Value]));
-}
+use super::{Datum, Snapshot, boundary, compat, pg_sys};
 
 struct State<S> {
     comparisons: Vec<Vec<(Comparison, *mut pg_sys::ExprState)>>,

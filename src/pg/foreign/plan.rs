@@ -5,8 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use super::Source;
 use super::conditions::{Comparison, Test, column_of};
+use super::source::Source;
 use crate::pg::{Oid, boundary, compat};
 
 const START_COST: f64 = 4.0;

@@ -39,7 +39,7 @@ pub struct Tid {
 }
 
 impl Tid {
-    pub(super) fn of(pointer: pg_sys::ItemPointerData) -> Self {
+    pub fn of(pointer: pg_sys::ItemPointerData) -> Self {
         let (block, offset) = pgrx::itemptr::item_pointer_get_both(pointer);
         Self { block, offset }
     }

@@ -33,7 +33,7 @@ fn put_near(out: &mut Vec<u8>, number: i64, base: i64) {
     put(out, (step << 1 ^ step >> 63) as u64);
 }
 
-pub(super) fn put_text(out: &mut Vec<u8>, text: Option<&[u8]>) {
+fn put_text(out: &mut Vec<u8>, text: Option<&[u8]>) {
     put(out, text.map_or(0, |text| text.len() as u64 + 1));
     out.extend_from_slice(text.unwrap_or_default());
 }

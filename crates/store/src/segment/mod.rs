@@ -154,7 +154,10 @@ impl Segment {
             return last;
         }
         let mut key = entry.table_id.unwrap_or(i64::MIN).to_ne_bytes().to_vec();
-        names.iter().for_each(|name| codec::put_text(&mut key, name.map(str::as_bytes)));
+        for name in names {
+            key.extend(name.map_or(usize::MAX, str::len).to_ne_bytes());
+            key.extend(name.unwrap_or_default().bytes());
+        }
         let number = *self.known.entry(key).or_insert(self.subjects.len());
         if number == self.subjects.len() {
             let kind = entry.method.or(entry.action).unwrap_or_default();
