@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandbox import Installation
 
-from . import commits, ddl, delivery, overhead, pgbench, preload, search, volume
+from . import commits, ddl, delivery, large, overhead, pgbench, preload, search, travel, volume
 from .rig import Rig
 
 
@@ -23,7 +23,7 @@ def searches(rig: Rig) -> Iterator[str]:
         costs = search.measure(server, (small, 10 * small))
     yield f"### Searching logs of {small:,} and {10 * small:,} entries\n\n{search.report(costs)}"
     missed = "; ".join(search.misses(costs)) or "none"
-    yield f"Not by index, or over {search.LARGEST_RATIO} times the cost: {missed}."
+    yield f"Over {search.LARGEST_RATIO} times the cost: {missed}."
 
 
 PARTS = {
@@ -32,6 +32,8 @@ PARTS = {
     "tpcb": pgbench.tpcb,
     "preload": preload.measure,
     "ddl": ddl.measure,
+    "travel": travel.measure,
+    "large": large.measure,
     "latency": delivery.latency,
     "drain": delivery.drain,
     "growth": volume.growth,
@@ -41,7 +43,7 @@ PARTS = {
     "idle": volume.idle,
     "search": searches,
 }
-DEFAULT = [part for part in PARTS if part != "search"]
+DEFAULT = [part for part in PARTS if part not in ("large", "search")]
 
 
 def arguments() -> argparse.Namespace:

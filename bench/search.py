@@ -18,6 +18,7 @@ LARGEST_RATIO = 2
 # The rare table, user and action are at the log's very start, where a scan from the newest entry finds them last.
 QUERIES = {
     "a record's history": "audit_history('person', 1)",
+    "a record as it was": "audit_record_as_of(NULL::person, 1, :'middle')",
     "no filter": "audit.search(checkpoints => false)",
     "record": "audit.search('person', '1')",
     "table, common": "audit.search('person')",
