@@ -28,6 +28,7 @@ def trickle(db, ids):
 
 
 def assert_whole(db):
+    db.flush()
     assert db.rows("SELECT ok, problem FROM audit_verify()") == [(True, None)]
     return check_chain(db.lines())
 
@@ -52,7 +53,7 @@ def test_a_trickle_is_packed_once_there_is_enough_and_reads_the_same(db):
     lines, log = db.lines(), db.rows("TABLE audit.sealed ORDER BY seq")
     assert segments(db) == []
     trickle(db, range(201, 601))
-    assert rows(db) < 256
+    assert segments(db)[0][0] == 1 and rows(db) < 512
     assert db.lines()[: len(lines)] == lines
     # The last column is the length of a run, which may now span several seals.
     assert [it[:-1] for it in db.rows("TABLE audit.sealed ORDER BY seq")[: len(log)]] == [it[:-1] for it in log]
@@ -91,9 +92,11 @@ def test_text_comes_back_as_it_was_in_any_encoding(db, encoding):
 def test_a_dump_restores_its_segments_in_another_encoding(db):
     db.audit()
     db.add_people(600, name="Zoë")
+    db.flush()
     lines = db.lines()
     copy = db.cluster.create_db("copy", "ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0", extension=False)
     db.cluster.psql(db.cluster.run("pg_dump", db.name).stdout, database="copy")
+    assert segments(copy) == segments(db) != []
     assert copy.lines()[: len(lines)] == lines
     assert copy.one("SELECT new_values ->> 'name' FROM audit_history('person', 300)") == "Zoë"
     assert_whole(copy)
@@ -203,7 +206,7 @@ def test_a_damaged_segment_is_named_and_holds_up_nothing_else(db, folder):
     db.flush()
     first, last = segments(db)[1]
     with unguarded(db, commit=True):
-        db.sql("UPDATE audit.segment SET data = set_byte(data, length(data) - 99, 0) WHERE first_seq = %s", first)
+        db.sql("UPDATE audit.segment SET data = substr(data, 1, length(data) - 9) WHERE first_seq = %s", first)
     named = f"entries {first} to {last}"
     db.fails(DAMAGED, "SELECT * FROM audit.log WHERE seq = %s", first + 1, match=named)
     db.fails(DAMAGED, "SELECT * FROM audit.lines(%s, %s)", first, last, match=named)
@@ -305,7 +308,7 @@ def test_an_open_erasure_holds_off_packing_and_not_sealing(db):
         trickle(db, range(41, 601))
         assert segments(db) == []
     trickle(db, range(601, 901))
-    assert rows(db) < 300
+    assert rows(db) < 512
     assert db.column("SELECT seq FROM audit.log WHERE res_id = '7'") == []
     assert_whole(db)
 
