@@ -66,6 +66,7 @@ def test_the_config_file_reaches_them_at_a_reload(new_cluster):
     cluster = new_cluster()
     db = cluster.create_db()
     db.audit()
+    db.flush()
     cluster.reload({"audit.mask_columns": "name"})
     wait_until(lambda: db.masks() == {"public.person": ["name"]}, "the mask")
     assert db.coverage() == []

@@ -205,12 +205,14 @@ def test_a_partition_key_runs_as_the_owner_of_its_own_table(owned):
 @pytest.mark.parametrize("schema", ["public", "app", "tools"])
 def test_an_owners_function_finds_another_that_it_names_without_a_schema(db, schema):
     own = db.new_role("own", "CREATE ON SCHEMA public", "CREATE ON DATABASE registry")
+    # From 17 on, the server itself builds an index with no user's schema on the path.
+    index = "CREATE INDEX ON person (f(n));" if db.cluster.installation.major < 17 else ""
     own.sql(f"""CREATE SCHEMA app; CREATE SCHEMA tools; SET search_path = app, tools, public;
         ALTER ROLE own SET search_path = tools, public;
         CREATE FUNCTION {schema}.helper(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1';
         CREATE FUNCTION app.f(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT helper($1)';
         CREATE DOMAIN positive AS int CHECK (f(VALUE) > 0);
-        CREATE TABLE person (id int PRIMARY KEY, n positive); CREATE INDEX ON person (f(n));
+        CREATE TABLE person (id int PRIMARY KEY, n positive); {index}
         CREATE TABLE tree (id int) PARTITION BY LIST (f(id)); CREATE TABLE leaf PARTITION OF tree DEFAULT;
         INSERT INTO person VALUES (1, 1)""")
     for table in ("app.person", "app.tree"):

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from harness import assert_replays, check_chain, read_lines, wait_until
+from harness import assert_replays, check_chain, parse, read_lines, wait_until
 from harness.forgery import unguarded
 
 DAMAGED = "XX001"
@@ -174,11 +174,12 @@ def test_a_question_reads_only_the_segments_that_hold_its_answer(db):
     db.audit()
     db.add_people(40000)
     db.sql("SET audit.user_login = 'rare'; UPDATE person SET name = 'y' WHERE id <= 100; RESET audit.user_login")
-    when, txid = db.rows("SELECT ts, txid FROM audit.log WHERE user_login = 'rare' LIMIT 1")[0]
     db.flush()
+    when, ended, txid = db.rows("SELECT ts, tx_ts, txid FROM audit.log WHERE user_login = 'rare' LIMIT 1")[0]
     db.sql("UPDATE person SET name = 'z' WHERE id > 20000")
     db.flush()
-    spared = [*db.column("SELECT seq FROM audit.log WHERE res_id = '50' OR model = 'audit.rule'"), db.head()]
+    needed = "res_id = '50' OR model = 'audit.rule' OR user_login = 'rare' OR seq > %s - 3"
+    spared = db.column(f"SELECT seq FROM audit.log WHERE {needed}", db.head())
     # Any other segment that a query read would fail it.
     with unguarded(db, commit=True):
         db.sql(
@@ -191,7 +192,8 @@ def test_a_question_reads_only_the_segments_that_hold_its_answer(db):
         ("audit.log WHERE model = 'public.person' AND res_id = '50'", 2),
         ("audit.log WHERE user_login = 'rare' ORDER BY seq DESC LIMIT 5", 5),
         (f"audit.log WHERE txid = {txid} AND method = 'write' AND ts <= '{when}'::timestamptz + '0 s'", 1),
-        (f"audit.log WHERE tx_ts BETWEEN '{when}' AND '{when}'::timestamptz + '1 ms' AND ts = '{when}'", 1),
+        (f"audit.log WHERE tx_ts = '{ended}'", 100),
+        (f"audit.log WHERE ts BETWEEN '{when}' AND '{ended}'", 100),
         ("audit.log ORDER BY seq DESC LIMIT 3", 3),
         ("audit.log WHERE seq BETWEEN 5 AND 9", 5),
         ("(VALUES (5), (6)) wanted (seq) JOIN audit.sealed USING (seq)", 2),
@@ -218,10 +220,13 @@ def test_a_damaged_segment_is_named_and_holds_up_nothing_else(db, folder):
     path = db.write_to(folder / "audit.jsonl")
     db.sql("SELECT audit_replay('file', 1); DELETE FROM person WHERE id = 1")
     db.flush()
-    assert len(read_lines(path)) >= db.head() - (last - first + 1)
+    told = "SELECT DISTINCT extra_data -> 'undelivered' FROM audit.log WHERE action = 'tamper'"
+    assert wait_until(lambda: db.column(told), "the entry that tells of it") == [[first, last]]
     assert named in db.cluster.log()
-    told = "SELECT extra_data -> 'undelivered' FROM audit.log WHERE action = 'tamper'"
-    assert db.column(told) == [[first, last]]
+    head = db.head()
+    db.flush()
+    delivered = {parse(line)["seq"] for line in read_lines(path)}
+    assert set(range(1, head + 1)) - delivered == set(range(first, last + 1))
     assert db.one("SELECT audit_purge(clock_timestamp())") > 2000
     assert db.one("SELECT ok FROM audit_verify()")
 
