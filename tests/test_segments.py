@@ -328,6 +328,8 @@ def test_the_rows_of_an_earlier_release_are_packed_in_the_background(earlier):
     lines = db.lines()
     earlier.install_this_version(db)
     db.sql("ALTER EXTENSION audit UPDATE")
+    # Otherwise the worker may notice the update only at the next write or checkpoint.
+    db.flush()
     wait_until(lambda: rows(db) < 256, "the rows to be packed")
     assert db.one("SELECT count(DISTINCT xmin::text) FROM audit.segment") >= 4
     assert db.lines()[: len(lines)] == lines
