@@ -5,11 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import REFUSAL, assert_replays, check_chain, pgbouncer, wait_until
-
-
-def need(installation, name):
-    if not (installation.sharedir / "extension" / f"{name}.control").exists():
-        pytest.skip(f"this PostgreSQL {installation.major} has no {name} package")
+from harness.tools import need
 
 
 @pytest.mark.parametrize("libraries", ["audit,pgaudit", "pgaudit,audit"])

@@ -4,11 +4,9 @@ import random
 
 import pytest
 
+from harness.past import now
+
 UNKNOWN = "55000"
-
-
-def now(db):
-    return db.one("SELECT clock_timestamp()")
 
 
 def record(db, key, at):
