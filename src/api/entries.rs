@@ -1,6 +1,6 @@
 //! The functions that read sealed entries.
 
-use audit_entry::Digests;
+use audit_entry::{Digests, event};
 use audit_store::index::{Filter, Name};
 use audit_store::verify::{Check, Event};
 use audit_store::{Encoding, Origin, Stored, Utf8};
@@ -32,9 +32,11 @@ fn removals(tables: &Tables, snapshot: &Snapshot) -> Vec<Event> {
     let events = permit::hold(|| spi::read(REMOVALS, &[])).unwrap_or_default();
     let (mut events, mut filter): (Vec<_>, _) =
         (serde_json::from_str(&events).unwrap_or_default(), Filter::new(Filter::ALL));
-    filter.any_name(Name::Kind, ["purge", "erase", "config"].map(Into::into).into());
+    filter.any_name(Name::Kind, [event::PURGE, event::ERASE, event::CONFIG].map(Into::into).into());
     let event = |Stored { origin, columns, .. }: Stored| {
-        let text = |text: Option<&[u8]>| Some(Utf8::text(text.filter(|_| origin.model == b"audit")?).into_owned());
+        let text = |text: Option<&[u8]>| {
+            Some(Utf8::text(text.filter(|_| origin.model == event::MODEL.as_bytes())?).into_owned())
+        };
         Some((columns.seq, text(origin.action)?, text(columns.change.extra_data)?))
     };
     let mut segments = Scan::new(tables, filter.clone(), false);

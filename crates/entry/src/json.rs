@@ -57,7 +57,7 @@ pub fn plain_integer(text: &[u8]) -> Option<i64> {
 }
 
 /// What stands between the quotes of a JSON string, with its escapes left in.
-pub(crate) fn inside_quotes(value: &[u8]) -> Option<&[u8]> {
+pub fn inside_quotes(value: &[u8]) -> Option<&[u8]> {
     value.strip_prefix(b"\"")?.strip_suffix(b"\"")
 }
 

@@ -90,7 +90,7 @@ fn decimal_hash(text: &[u8]) -> Option<i64> {
 }
 
 fn scalar_hash(value: &[u8]) -> i64 {
-    let text = value.strip_prefix(b"\"").and_then(|text| text.strip_suffix(b"\"")).unwrap_or(value);
+    let text = json::inside_quotes(value).unwrap_or(value);
     if let Some(number) = json::plain_integer(text) {
         return number;
     }
