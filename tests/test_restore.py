@@ -159,6 +159,25 @@ def test_a_restore_in_steps_with_mandatory_tables(new_cluster, folder, steps):
     assert copy.log("model <> 'audit' OR action IN ('tamper', 'refused')") == before
 
 
+def test_a_patrol_that_a_restore_overtakes_adds_no_rule(new_cluster, folder):
+    db = new_cluster(conf={"audit.mandatory_models": "public.person"}).create_db()
+    db.sql("CREATE TABLE person (id int PRIMARY KEY); INSERT INTO person VALUES (1)")
+    before = db.log("model <> 'audit'")
+    db.cluster.run("pg_dump", "--format=custom", "--file", folder / "dump", db.name)
+    copy = db.cluster.create_db("copy", extension=False)
+
+    def restore(section):
+        db.cluster.run("pg_restore", "--exit-on-error", "--dbname=copy", f"--section={section}", folder / "dump")
+
+    with db.cluster.holding("before-first-patrol") as is_held:
+        restore("pre-data")
+        wait_until(is_held, "the worker to decide on a patrol")
+        restore("data")
+    await_triggers(copy)
+    restore("post-data")
+    assert copy.log("model <> 'audit' OR action IN ('tamper', 'refused')") == before
+
+
 def test_a_half_restored_copy_refuses_time_travel_and_can_be_dropped(db, restore):
     db.audit()
     db.add_people()

@@ -69,3 +69,11 @@ pub fn begin(tables: &Tables) {
 pub fn has_mandatory_tables(state: &State) -> bool {
     matches!(state, State::Empty | State::Provisional) && !settings::higher().get("mandatory_models").is_empty()
 }
+
+/// Makes a restore that begins now wait for this transaction. Returns false if one has begun already, since the rules
+/// are then the dump's to bring.
+pub fn keep_restores_out() -> bool {
+    let Some(tables) = Tables::find().filter(|tables| tables.presence() != Presence::Home) else { return true };
+    Lock::Chain.take();
+    matches!(State::of(&tables), State::Empty | State::Provisional | State::Home) && !Lock::Dump.is_shared()
+}

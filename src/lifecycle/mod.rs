@@ -4,4 +4,4 @@ mod beginning;
 pub mod dump;
 pub mod restore;
 
-pub use beginning::{begin, has_mandatory_tables, place};
+pub use beginning::{begin, has_mandatory_tables, keep_restores_out, place};

@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 
 use audit_store::now;
 
-use crate::permit;
 use crate::pg::{self, database, guc, transaction};
+use crate::{lifecycle, permit};
 
 const STEP_TABLES: usize = 50;
 const STEP_MICROS: i64 = 1_000_000;
@@ -21,12 +21,18 @@ pub struct Patrol {
     /// What this round had to leave undone.
     unfinished: Option<String>,
     must_repeat: bool,
+    /// Whether a step was left out, because a restore has begun since the worker last looked.
+    pub has_met_restore: bool,
 }
 
-/// Runs one of our SQL functions, and gives way at once to any user who holds a lock that it needs.
+/// Runs `body` in a transaction that gives way at once to any user who holds a lock that it needs.
+fn giving_way<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    pg::recover(|| transaction::run(|| guc::with(&[(c"lock_timeout", c"100ms")], body)))
+}
+
+/// Runs one of our SQL functions in such a transaction.
 pub fn call(sql: &str, arguments: &[&str]) -> Result<Option<String>, String> {
-    let query = || permit::query(sql, arguments);
-    pg::recover(|| transaction::run(|| guc::with(&[(c"lock_timeout", c"100ms")], query)))
+    giving_way(|| permit::query(sql, arguments))
 }
 
 impl Patrol {
@@ -36,7 +42,11 @@ impl Patrol {
     }
 
     fn run(&mut self, sql: &str, arguments: &[&str]) {
-        self.unfinished = call(sql, arguments).unwrap_or_else(Some).or(self.unfinished.take());
+        let outcome = giving_way(|| {
+            self.has_met_restore |= !lifecycle::keep_restores_out();
+            (!self.has_met_restore).then(|| permit::query(sql, arguments))?
+        });
+        self.unfinished = outcome.unwrap_or_else(Some).or(self.unfinished.take());
     }
 
     /// Returns how the round went, once it is over.

@@ -7,7 +7,7 @@ use super::patrol::Patrol;
 use crate::pg::{Lock, error, transaction};
 use crate::shmem::NEVER;
 use crate::store::{self, Presence, State, Tables};
-use crate::{lifecycle, permit, settings};
+use crate::{fault, lifecycle, permit, settings};
 
 pub const RETRY_MICROS: i64 = 1_000_000;
 /// How often a restore, or a lock that is in the way, is looked at again.
@@ -39,11 +39,14 @@ pub fn find_trail(is_wanted: bool, last_error: &mut Option<String>) -> Result<Ta
     } else if has_dump {
         return Err(due.min(now() + RETRY_MICROS));
     }
+    fault::point("before-first-patrol");
     let mut patrol = Patrol::default();
     loop {
         let outcome = patrol.step();
         if transaction::run(|| tables.presence()) == Presence::Home {
             return Ok(tables);
+        } else if patrol.has_met_restore {
+            return Err(now() + POLL_MICROS);
         } else if let Some(outcome) = outcome {
             duties::log_if_new(last_error, outcome.err());
             return Err(if last_error.is_some() { now() + RETRY_MICROS } else { due });

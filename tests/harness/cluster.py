@@ -3,8 +3,8 @@
 import os
 import re
 import signal
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -101,6 +101,15 @@ class Cluster(Server):
             self._survive(arm)
         else:
             arm()
+
+    @contextmanager
+    def holding(self, point: str) -> Iterator[Callable[[], bool]]:
+        """Holds the next worker that reaches a fault point, until the block ends. Gives a test of whether one has."""
+        path = self.write(f"data/audit-fault-{point}", "hold")
+        try:
+            yield lambda: not path.read_text()
+        finally:
+            path.unlink()
 
     def _survive(self, cause: Callable[[], None]) -> None:
         self._killed = True
