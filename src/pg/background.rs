@@ -116,11 +116,11 @@ pub fn on_exit(callback: fn()) {
     unsafe { pg_sys::on_shmem_exit(Some(exiting), Datum::from(callback as *mut ())) }
 }
 
-/// Reads the config file if the server has said to, and tells whether it did.
-pub fn reload_config() -> bool {
+/// Reads the config file if the server has said to or the caller does, and tells whether it did.
+pub fn reload_config(is_asked: bool) -> bool {
     // SAFETY: the signal handler only ever sets the flag.
     unsafe {
-        let asked = (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0;
+        let asked = is_asked || (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0;
         if asked {
             (&raw mut pg_sys::ConfigReloadPending).write_volatile(0);
             pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);

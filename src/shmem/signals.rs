@@ -53,6 +53,9 @@ pub struct Slot {
     pub latch: Latch,
     /// Set by a commit, and cleared before the worker looks.
     pub woken: AtomicBool,
+    /// Set by the launcher when the config file has been reloaded. The server drops the signal of a process that is
+    /// still starting.
+    pub must_reload: AtomicBool,
     /// When the database next needs a worker, as the last one left it. Zero if that one did not leave by choice.
     pub due: AtomicI64,
     /// The last ticket that is being waited for.

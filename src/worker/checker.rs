@@ -70,7 +70,7 @@ extern "C-unwind" fn audit_checker(database: Datum) {
             WHERE table_id = (audit.rule_of(tbl)).table_id AND checked_at BETWEEN $2::timestamptz AND now()
         )";
         loop {
-            background::reload_config();
+            background::reload_config(false);
             let due = || {
                 let settings = Tables::find().map(|_| settings::load()).filter(|it| it.number("check_interval") > 0)?;
                 permit::query(next, &[&seconds(&settings), &began])

@@ -38,7 +38,8 @@ extern "C-unwind" fn audit_launcher(_: Datum) {
         loop {
             let next = launcher.round().min(launcher.evict());
             process::wait(next.saturating_sub(now()), None);
-            if background::reload_config() {
+            if background::reload_config(false) {
+                signals.slots.iter().for_each(|slot| slot.must_reload.store(true, SeqCst));
                 launcher.configure();
             }
         }
@@ -99,6 +100,7 @@ impl Launcher {
         }
         self.signals.dirty_pages.provide(database, |other| self.signals.slot_of(other.into()).is_some());
         slot.due.store(0, SeqCst);
+        slot.must_reload.store(false, SeqCst);
         slot.asked.store(0, SeqCst);
         slot.pid.store(STARTING, SeqCst);
         slot.database.store(database, SeqCst);

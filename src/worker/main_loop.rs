@@ -61,7 +61,7 @@ impl Worker {
     /// Returns when the database next needs a worker.
     fn run(mut self) -> i64 {
         loop {
-            let reloaded = background::reload_config();
+            let reloaded = background::reload_config(self.slot.must_reload.swap(false, SeqCst));
             let is_evicted = self.signals.eviction_of(process::database().to_u32()) == Some(false);
             let must_yield = self.is_template || self.signals.crowded.load(SeqCst);
             let outlook =
