@@ -30,6 +30,7 @@ pub fn init() {
         _ => guard::observe(access),
     });
     transaction::before_commit(|| {
+        shmem::before_commit();
         // A subscriber applies COMMIT PREPARED with no statement to hook, inside a transaction that writes nothing.
         if process::is_subscriber() && !transaction::has_id() && store::Tables::find().is_some() {
             shmem::wake_at_commit();

@@ -47,6 +47,34 @@ def test_a_change_reaches_open_connections_and_all_that_they_have_cached(db):
     assert arguments(db) == [{"a": 2, "b": b} for b in (1, 2, 3, 4)]
 
 
+@pytest.mark.parametrize("is_prepared", [False, True])
+def test_a_first_rule_reaches_connections_that_come_while_it_is_being_added(db, is_prepared):
+    db.sql(ADD)
+    db.connect().sql("SELECT add(0, 0)")
+    db.sql("BEGIN; SELECT audit_add_function('add(int, int)', true)" + "; PREPARE TRANSACTION 'p'" * is_prepared)
+    early = db.connect()
+    early.sql("SELECT add(1, 1)")
+    db.sql("COMMIT PREPARED 'p'" if is_prepared else "COMMIT")
+    db.connect().sql("SELECT add(2, 2)")
+    early.sql("SELECT add(3, 3)")
+    assert arguments(db) == [{"a": 2, "b": 2}, {"a": 3, "b": 3}]
+
+
+def test_a_new_connection_reads_none_of_our_tables_where_no_rule_concerns_it(db):
+    db.sql(f"{ADD}; CREATE TABLE t (n int)")
+    locks = "SELECT relation::regclass::text FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation'"
+
+    def locked():
+        new = db.connect()
+        new.sql("BEGIN; INSERT INTO t VALUES (add(1, 1))")
+        return [name for name in new.column(locks) if name.startswith("audit.")]
+
+    # This makes the server forget what earlier connections have found.
+    db.sql("CREATE DATABASE other")
+    assert locked() == ["audit.trail"]
+    assert locked() == []
+
+
 def test_a_rule_holds_within_its_transaction_and_goes_with_a_rollback(db):
     db.sql(ADD)
     db.sql("BEGIN; SELECT audit_add_function('add(int, int)', true); SELECT add(1, 1); ROLLBACK")

@@ -9,6 +9,7 @@ use super::refusal::refuse;
 use crate::lifecycle::{dump, restore};
 use crate::pg::{LocalCell, LocalRefCell, Lock, Oid, catalog, error, partition, trigger};
 use crate::rules::Rule;
+use crate::shmem::{self, Fact};
 use crate::store::{Presence, Tables};
 use crate::{permit, settings};
 
@@ -45,13 +46,17 @@ pub fn check_write(table: Oid, trigger: &[u8]) {
 fn check_outsider(table: Oid, name: &[u8]) {
     // Set first, so that an invalidation during the look-up clears it.
     IS_QUIET.set(true);
-    let Some(tables) = Tables::find() else { return };
-    let presence = tables.presence();
-    if presence == Presence::Copy || (presence == Presence::Absent && Lock::Restore.is_shared()) {
+    let is_quiet = || {
+        Tables::find().is_none_or(|tables| match tables.presence() {
+            Presence::Absent => !Lock::Restore.is_shared(),
+            presence => presence == Presence::Home,
+        })
+    };
+    if !shmem::holds(Fact::NoRestore, is_quiet) {
         IS_QUIET.set(false);
         let is_half_made = |part| Rule::find(part).is_some() != trigger::function(part, name).is_some();
         let is_unsafe = || partition::tree(table).into_iter().any(is_half_made);
-        if !restore::is_restorer() && is_unsafe() && restore::is_under_way(&tables) {
+        if !restore::is_restorer() && is_unsafe() && restore::is_under_way(&Tables::get()) {
             refuse_outsider(format!("write table \"{}\"", catalog::display_name(table)));
         }
     }

@@ -5,9 +5,9 @@ use pgrx::pg_sys::{self, TRIGGER_EVENT_DELETE, TRIGGER_EVENT_INSERT, TRIGGER_EVE
 use super::command;
 use super::refusal::refuse;
 use crate::lifecycle::restore;
-use crate::permit;
 use crate::pg::{Call, Datum, catalog, process, sql_functions};
 use crate::store::Tables;
+use crate::{permit, shmem};
 
 sql_functions!(audit_protect);
 
@@ -35,7 +35,7 @@ fn check_statement(table: pg_sys::Oid, operation: u32) {
             // Other connections may have cached that a table has no rule.
             let Tables { rule, rule_options, trail, .. } = Tables::get();
             if [Some(rule), rule_options, Some(trail)].contains(&Some(table)) {
-                catalog::invalidate_all();
+                shmem::invalidate_all();
             }
             return;
         }

@@ -56,7 +56,7 @@ pub fn join(tables: &Tables) -> bool {
     shmem::wake_at_commit();
     if is_first || tables.is_awaited() {
         // Other connections may have cached that no restore is under way, or a rule that is about to go.
-        catalog::invalidate_all();
+        shmem::invalidate_all();
         if tables.is_updated() && tables.presence() == Presence::Absent {
             Lock::Chain.take();
             let has_room = match tables.presence() {

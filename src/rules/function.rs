@@ -8,6 +8,7 @@ use std::rc::Rc;
 use crate::pg::{
     Finally, LocalCell, LocalRefCell, Oid, Routine, Row, Scratch, Table, catalog, object, pg_sys, process,
 };
+use crate::shmem::{self, Fact};
 
 // The columns of `audit.function_rule`.
 const TABLE_ID: usize = 0;
@@ -65,7 +66,7 @@ pub fn init() {
 /// Makes every process read the rules again, and forget each place where it may have inlined or looked up a function:
 /// plans, the expressions of tables and indexes, and the checks of domains.
 pub fn invalidate() {
-    catalog::invalidate_all();
+    shmem::invalidate_all();
     catalog::invalidate_catalog(pg_sys::ProcedureRelationId);
     catalog::invalidate_catalog(object::CONSTRAINT);
 }
@@ -89,10 +90,15 @@ fn load() -> Summary {
         let owner = catalog::extension_of(pg_sys::RelationRelationId, table);
         owner.is_some() && owner == catalog::extension(c"audit")
     };
-    TABLE.set(catalog::schema(c"audit").and_then(|schema| catalog::relation(schema, c"function_rule")).filter(ours));
+    TABLE.set(None);
+    let is_unused = shmem::holds(Fact::NoFunctionRules, || {
+        let table = catalog::schema(c"audit").and_then(|schema| catalog::relation(schema, c"function_rule"));
+        TABLE.set(table.filter(ours));
+        TABLE.get().and_then(|table| read(table, |table| table.blocks() == 0)) != Some(false)
+    });
     let (mut summary, mut rules) = (NOTHING, BTreeMap::new());
-    if let Some(table) = TABLE.get() {
-        scan(table, |row| {
+    if let Some(table) = TABLE.get().filter(|_| !is_unused) {
+        let note = |row: &Row| {
             summary.has_rows = true;
             if row.flag(ENABLED) {
                 summary.has_rules = true;
@@ -101,7 +107,8 @@ fn load() -> Summary {
                 let (table_id, log_arguments) = (row.int(TABLE_ID).unwrap_or_default(), row.flag(LOG_ARGUMENTS));
                 rules.insert(bytes(SIGNATURE), Rule { table_id, model: bytes(MODEL), log_arguments });
             }
-        });
+        };
+        read(table, |table| table.scan(None, note));
     }
     BY_SIGNATURE.set(rules);
     BY_OID.with_borrow_mut(BTreeMap::clear);
@@ -110,16 +117,14 @@ fn load() -> Summary {
 }
 
 /// Reads the table as a catalog is read: the lock is not kept, and the table may be gone once it is granted.
-fn scan(table: Oid, visit: impl FnMut(&Row)) {
+fn read<T>(table: Oid, body: impl FnOnce(&Table) -> T) -> Option<T> {
     let mode = pg_sys::AccessShareLock as i32;
     // SAFETY: look-ups by value. The lock is taken twice, the second time by `Table::read`, and released as often.
     unsafe {
         pg_sys::LockRelationOid(table, mode);
-        if pg_sys::get_rel_relkind(table) != 0 {
-            Table::read(table).scan(None, visit);
-            pg_sys::UnlockRelationOid(table, mode);
-        }
-        pg_sys::UnlockRelationOid(table, mode);
+        let result = (pg_sys::get_rel_relkind(table) != 0).then(|| body(&Table::read(table)));
+        (0..=result.iter().len()).for_each(|_| pg_sys::UnlockRelationOid(table, mode));
+        result
     }
 }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use audit_worker::dirty_pages::Maps;
 use audit_worker::notices::Notices;
 
+use super::facts::Facts;
 use crate::pg::shared::{self, Latch, Shareable};
 use crate::pg::{Oid, process};
 
@@ -38,6 +39,7 @@ pub struct Signals {
     pub dirty_pages: Maps,
     pub evictions: [Eviction; 64],
     pub notices: Notices,
+    pub facts: Facts,
     /// The process that runs scheduled checks, and its database. There is at most one, or else they are zero.
     pub checker: (AtomicI32, AtomicU32),
 }

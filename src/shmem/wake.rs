@@ -53,6 +53,7 @@ pub fn database_created(database: Oid) {
     if let Some(pages) = signals().and_then(|signals| signals.dirty_pages.of(database.to_u32())) {
         pages.forget_handover();
     }
+    super::caches::withdraw_facts();
     wake_database_at_commit(database);
 }
 
