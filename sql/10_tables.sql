@@ -62,6 +62,11 @@ CREATE TABLE audit.pending (
     autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, autovacuum_analyze_threshold = 2000000000
 );
 ALTER TABLE audit.pending ALTER entries SET STORAGE EXTERNAL, ALTER entries SET STATISTICS 0;
+-- Only a block that outgrows a page is compressed, and only with lz4, which takes less time than it saves in WAL.
+-- In an upgrade, ALTER TABLE would hold up writers. These two columns only say how the next row is stored.
+UPDATE pg_catalog.pg_attribute SET attstorage = 'x', attcompression = 'l' FROM pg_catalog.pg_settings
+WHERE (attrelid, attname) = ('audit.pending'::regclass, 'entries')
+    AND name = 'default_toast_compression' AND 'lz4' = ANY (enumvals);
 COMMENT ON TABLE audit.pending IS 'Captured entries that have no seq yet, in blocks of one statement and one table.';
 COMMENT ON COLUMN audit.pending.origin IS 'The system identifier that txid and lsn belong to.';
 COMMENT ON COLUMN audit.pending.rank IS 'Blocks of one transaction are ordered by rank, then by lsn.';

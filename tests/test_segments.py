@@ -46,6 +46,22 @@ def test_a_large_seal_goes_straight_into_segments_and_out_as_the_same_lines(db, 
     assert db.column("SELECT hash FROM audit.log ORDER BY seq DESC") == [it["hash"] for it in assert_whole(db)][::-1]
 
 
+def test_unsealed_blocks_of_long_entries_are_compressed_and_read_the_same(new_cluster):
+    db = new_cluster(preload=False).create_db()
+    db.audit()
+    db.add_people(500, name="long " * 50)
+    # These do not compress, so their blocks are stored out of line.
+    db.sql("UPDATE person SET name = (SELECT string_agg(md5(id || '/' || n), '') FROM generate_series(1, 20) n)")
+    sizes = "SELECT sum(pg_column_size(entries)), sum(octet_length(entries)) FROM audit.pending WHERE statement = 1"
+    stored, whole = db.one(f"{sizes} AND model = 'public.person' AND entries ~ '^0\tcreate'")
+    assert stored < whole / 4
+    unsealed = db.rows("""SELECT res_id, old_values, new_values FROM audit.log WHERE model = 'public.person'
+        ORDER BY method, res_id""")
+    assert len(unsealed) == 1000
+    assert [change[1:] for change in db.changes()] == unsealed
+    assert_replays(assert_whole(db), db, "person")
+
+
 def test_a_trickle_is_packed_once_there_is_enough_and_reads_the_same(db):
     db.audit()
     trickle(db, range(1, 201))

@@ -13,13 +13,17 @@ use pgrx::pg_sys::{CommandId, SubTransactionId};
 
 use super::author::Writer;
 use crate::lifecycle::restore;
-use crate::pg::{LocalCell, LocalRefCell, Oid, process, transaction, wal};
+use crate::pg::{LocalCell, LocalRefCell, Oid, Table, process, transaction, wal};
 use crate::store::Tables;
 use crate::store::pending::{Block, Order};
 use crate::{permit, settings, shmem};
 
 /// With its other columns, a block of this size still fits in a page.
 const BLOCK_BYTES: usize = 7600;
+/// The same for most blocks that the server compresses, which it does to any that is too large for a page.
+const COMPRESSED_BLOCK_BYTES: usize = 3 * BLOCK_BYTES;
+/// A shorter line saves too little WAL for the time that compressing it takes.
+const LEAST_COMPRESSED_LINE: usize = 128;
 
 /// Added to the `command` of a block that [`restore::is_provisional`].
 const PROVISIONAL: i64 = 1 << 32;
@@ -65,6 +69,8 @@ static SCOPES: LocalRefCell<Vec<Scope>> = LocalRefCell::new(Vec::new());
 static PROGRESS: LocalCell<Progress> =
     LocalCell::new(Progress { tx_ts: 0, statement: 0, command: 0, is_ordered_by_commit: false });
 pub static ORDER: LocalRefCell<order::Order> = LocalRefCell::new(order::Order::NEW);
+/// Whether `audit.pending` compresses, as the last insert found it.
+static COMPRESSES: LocalCell<bool> = LocalCell::new(false);
 static SPARE: LocalCell<Vec<u8>> = LocalCell::new(Vec::new());
 
 /// `copy` is the command id of a `COPY`, and `None` for any other statement.
@@ -106,7 +112,7 @@ pub fn order_by_commit() {
             if let Some(tables) = PROGRESS.get().is_ordered_by_commit.then(Tables::find).flatten() {
                 let Progress { tx_ts, command, .. } = PROGRESS.get();
                 let block = Block { order: order(i64::MAX), ts: tx_ts, command: command.into(), ..Block::default() };
-                shmem::mark_page(transaction::with_snapshot(|| block.insert(&tables)).block);
+                shmem::mark_page(transaction::with_snapshot(|| block.insert(&Table::write(tables.pending))).block);
             }
         });
         IS_LISTENING.set(true);
@@ -130,7 +136,8 @@ pub fn add(subject: &Rc<Subject>, position: Position, line: &[u8]) {
     let fits = |block: &OpenBlock| {
         let is_same =
             Rc::ptr_eq(&block.subject, subject) && Rc::ptr_eq(&block.writer, &writer) && block.position == position;
-        is_same && block.entries.len() + line.len() < BLOCK_BYTES
+        let compresses = line.len() >= LEAST_COMPRESSED_LINE && COMPRESSES.get();
+        is_same && block.entries.len() + line.len() < if compresses { COMPRESSED_BLOCK_BYTES } else { BLOCK_BYTES }
     };
     let start = || {
         let (subject, writer) = (subject.clone(), writer.clone());
@@ -199,12 +206,14 @@ impl OpenBlock {
         let (order, command) = (order(self.position.rank), i64::from(self.position.command));
         let command = if self.is_provisional { command + PROVISIONAL } else { command };
         let block = Block { order, ts: self.ts, command, count: self.count, common, entries: &self.entries };
-        let tid = block.insert(&Tables::get());
+        let pending = Table::write(Tables::get().pending);
+        let tid = block.insert(&pending);
+        COMPRESSES.set(Block::is_compressed_in(&pending));
         // The first worker of a new trail reads every page.
         if !self.is_provisional {
             shmem::mark_page(tid.block);
         }
-        if self.entries.capacity() <= 4 * BLOCK_BYTES {
+        if self.entries.capacity() <= 4 * COMPRESSED_BLOCK_BYTES {
             self.entries.clear();
             SPARE.set(self.entries);
         }

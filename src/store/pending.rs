@@ -2,7 +2,7 @@
 
 use audit_store::Origin;
 
-use super::{Tables, entry};
+use super::entry;
 use crate::pg::{Row, Table, Tid, values};
 
 /// What orders a block among the others.
@@ -61,9 +61,13 @@ impl<'a> Block<'a> {
         row.int(8).unwrap_or_default()
     }
 
-    pub fn insert(&self, tables: &Tables) -> Tid {
+    pub fn is_compressed_in(pending: &Table) -> bool {
+        pending.attributes().last().is_some_and(|entries| entries.attcompression as u8 == b'l')
+    }
+
+    pub fn insert(&self, pending: &Table) -> Tid {
         let (order, common, author) = (&self.order, &self.common, &self.common.author);
-        Table::write(tables.pending).insert(values! {
+        pending.insert(values! {
             order.origin, order.txid, order.lsn, order.rank, self.ts, order.tx_ts, self.command, common.statement,
             self.count, common.table_id, common.node, common.database, common.model, common.action, author.user_id,
             author.user_login, author.db_user, author.db_role, author.client_addr, author.application, common.context,
