@@ -12,8 +12,9 @@ use crate::pg::{self, background};
 use crate::shmem::NEVER;
 use crate::worker::duties;
 
-/// The least time between two seals, which lets commits share one and spares most of them a signal.
-const NAP_MICROS: i64 = 20_000;
+/// The least time between two seals, which lets commits share one and spares most of them a signal. It is half
+/// of the 100 ms that we allow from a commit to the file.
+const NAP_MICROS: i64 = 50_000;
 const STORE_MICROS: i64 = 200_000;
 /// After this long with nothing to seal, a database counts as idle.
 const IDLE_MICROS: i64 = 3_000_000;
