@@ -118,7 +118,8 @@ CREATE FUNCTION audit.last_place(at timestamptz = 'infinity') RETURNS bigint STA
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN coalesce(
-        (SELECT max(place) FROM audit.queued WHERE tx_ts <= at),
+        -- No unsealed entry is earlier than the head, and that spares a scan for any time in the past.
+        (SELECT max(place) FROM audit.queued WHERE tx_ts <= at AND at >= ALL (SELECT tx_ts FROM audit.head)),
         (SELECT max(seq) FROM audit.head WHERE tx_ts <= at),
         audit.seq_from(at + interval '1 microsecond') - 1
     );

@@ -17,6 +17,9 @@ CREATE FUNCTION audit.why_rows_unknown(tbl regclass, at timestamptz, cut bigint,
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off
     SET plan_cache_mode = force_generic_plan AS $$
 #variable_conflict use_variable
+DECLARE
+    -- As a variable, so that audit.triggers is planned once with the query below.
+    tree CONSTANT pg_catalog.oid[] := ARRAY(SELECT audit.tree(tbl));
 BEGIN
     RETURN coalesce(
         (
@@ -32,7 +35,7 @@ BEGIN
                 SELECT after, barrier FROM unnest(eras) WHERE tampered AND after > cut
                 UNION ALL
                 SELECT (eras[1]).through, 'its triggers have been tampered with'
-                FROM audit.triggers(ARRAY(SELECT audit.tree(tbl)))
+                FROM audit.triggers(tree)
                 WHERE ours AND state <> 'always' AND (eras[1]).blind IS NULL
             ) findings (found_at, cause)
             WHERE 2 > (

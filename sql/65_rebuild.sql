@@ -16,10 +16,6 @@ CREATE FUNCTION audit.find_row(tbl regclass, key jsonb) RETURNS json STABLE STRI
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_find_row';
 COMMENT ON FUNCTION audit.find_row IS 'The present row with this key, as {"at": where it is, "row": its values}.';
 
-CREATE FUNCTION audit.other_rows(blank anyelement, skipped json, columns text[]) RETURNS SETOF anyelement STABLE STRICT
-    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_other_rows';
-COMMENT ON FUNCTION audit.other_rows IS 'These columns of the present rows, but for those at the skipped locations.';
-
 -- A rebuild of some rows only is given their entries as `places`, or their present values as `present`.
 CREATE FUNCTION audit.moves(
     tbl regclass, eras audit.era[], cut bigint, columns text[], start audit.era, forwards bool,

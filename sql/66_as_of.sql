@@ -155,23 +155,21 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION audit.blank_row IS 'A table''s row whose columns are all NULL.';
 
-CREATE FUNCTION audit_as_of(tbl anyelement, at timestamptz) RETURNS SETOF anyelement STABLE
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE FUNCTION audit.past_table(tbl anyelement, at timestamptz, OUT one anyelement, OUT changed json, OUT columns json)
+    RETURNS SETOF record STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     relation CONSTANT pg_catalog.regclass := audit.table_of_row(tbl, at);
-    blank ALIAS FOR $0;
-    past pg_catalog.record;
 BEGIN
     PERFORM audit.table_id_of(relation);
-    blank := audit.blank_row(blank, relation);
-    FOR past IN SELECT * FROM audit.past_rows(relation, at, NULL, NULL) LOOP
-        IF past.changed IS NULL THEN
-            RETURN NEXT audit.row_of(blank, past.row_values);
-        ELSE
-            RETURN QUERY SELECT * FROM audit.other_rows(blank, past.changed, past.columns);
-        END IF;
-    END LOOP;
+    one := audit.blank_row(tbl, relation);
+    RETURN QUERY SELECT audit.row_of(one, p.row_values), p.changed, to_json(p.columns)
+    FROM audit.past_rows(relation, at, NULL, NULL) p;
 END $$;
+COMMENT ON FUNCTION audit.past_table IS 'audit.past_rows for a whole table, with each row in the table''s own type.';
+
+-- In C, since PL/pgSQL would store the unchanged rows twice.
+CREATE FUNCTION audit_as_of(tbl anyelement, at timestamptz) RETURNS SETOF anyelement STABLE
+    LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'audit_as_of';
 COMMENT ON FUNCTION audit_as_of IS 'A table''s rows at a past time, or an error that says why they are not known.';
 
 CREATE FUNCTION audit_record_as_of(tbl anyelement, res_id anycompatible, at timestamptz) RETURNS SETOF anyelement STABLE

@@ -15,7 +15,7 @@ DECLARE
         present_rows, moves, merged, rebuild, decode, row_of, refuse_revert, reversal_of, revert_statements, holds,
         check_unchanged, check_exact, rekeyings, last_trace, key_condition, find_key, live_key, places_of,
         open_ends, warn_unreached, warn_of_rekeying,
-        changes_among, why_not_from_now, find_row, other_rows, table_of_row, has_few_changes, present_key, past_rows,
+        changes_among, why_not_from_now, find_row, past_table, table_of_row, has_few_changes, present_key, past_rows,
         blank_row, read_coverage, compare, compare_keyed, compare_keyless, is_stand_in,
         search, find, record_seqs, literal_keys, seq_from, transaction_of, transaction_edge, activity
     }';

@@ -7,15 +7,15 @@ use std::ffi::CString;
 use crate::capture::{encode, plan::Column};
 use crate::permit;
 use crate::pg::{
-    Call, Datum, Oid, Snapshot, Table, Tid, Typed, catalog, defaults, error, guc, partition, pg_sys, process, record,
-    slot_values, sql_functions, text, varlena,
+    Call, Datum, Oid, Rows, Snapshot, Table, Tid, Typed, catalog, defaults, error, guc, partition, pg_sys, process,
+    record, slot_values, spi, sql_functions, text, varlena,
 };
 
 sql_functions!(
     audit_decode,
     audit_find_key,
     audit_find_row,
-    audit_other_rows,
+    audit_as_of,
     audit_open_rows,
     audit_present_rows,
     audit_encode,
@@ -132,31 +132,50 @@ fn all_leaves(table: Oid) -> Vec<Table> {
     })
 }
 
-fn audit_other_rows(call: &Call) -> Option<Datum> {
-    let table = catalog::table_of_type(call.type_of(0))?;
-    let (skipped, wanted) = (call.json::<BTreeSet<Location>>(1)?, call.texts(2)?);
-    let (leaves, snapshot) = (permit::as_caller(|| all_leaves(table)), Snapshot::active());
-    // SAFETY: each value below is one of the same column.
-    let (whole, mut put) = (permit::as_caller(|| Table::read(table)), unsafe { call.rows_of(table) });
+fn audit_as_of(call: &Call) -> Option<Datum> {
+    // For any other type, the query raises the error.
+    let table = catalog::table_of_type(call.type_of(0));
+    let (mut rows, mut rest) = (table.map(|table| call.rows_of(table)), None);
+    let sql = "SELECT one, CASE WHEN changed IS NOT NULL THEN json_build_array(changed, columns) END
+        FROM audit.past_table($1, $2)";
+    spi::for_each(sql, call, |[row, unchanged]| match (row, unchanged, &mut rows) {
+        (Some(row), None, Some(rows)) => rows.put_row(row),
+        _ => rest = unchanged.map(Typed::json),
+    });
+    let (skipped, wanted) = rest?;
+    add_unchanged(table?, &skipped, &wanted, &mut rows?);
+    None
+}
+
+/// Adds these columns of the present rows, but for those at the `skipped` locations.
+fn add_unchanged(table: Oid, skipped: &BTreeSet<Location>, wanted: &BTreeSet<String>, rows: &mut Rows) {
+    let (leaves, whole) = permit::as_caller(|| (all_leaves(table), Table::read(table)));
+    let snapshot = Snapshot::active();
     for leaf in leaves {
         // A partition may have its columns in another order.
         let mut sources = vec![None; whole.attributes().len()];
         for column in Column::all(&whole).filter(|it| wanted.contains(&text::to_lossless(&it.name))) {
             sources[column.index] = Column::all(&leaf).find(|it| it.name == column.name).map(|it| it.index);
         }
+        let is_alike = leaf.attributes().len() == sources.len()
+            && leaf.attributes().iter().all(|it| !it.atthasmissing)
+            && sources.iter().enumerate().all(|(at, &source)| source == Some(at));
         let (mut values, mut blanks) = (vec![Datum::null(); sources.len()], vec![true; sources.len()]);
         // SAFETY: the slot holds a row of the partition, whose columns have the types of its parent's.
         leaf.scan_slots(&snapshot, |slot| unsafe {
-            let (Tid { block, offset }, (datums, nulls)) = (Tid::of((*slot).tts_tid), slot_values(slot));
+            let Tid { block, offset } = Tid::of((*slot).tts_tid);
+            if skipped.contains(&(leaf.oid().to_u32(), block, offset)) {
+                return;
+            } else if is_alike {
+                return rows.put_slot(slot);
+            }
+            let (datums, nulls) = slot_values(slot);
             for (at, source) in sources.iter().enumerate() {
                 (values[at], blanks[at]) = source.map_or((Datum::null(), true), |it| (datums[it], nulls[it]));
             }
-            if !skipped.contains(&(leaf.oid().to_u32(), block, offset)) {
-                put(&mut values, &mut blanks);
-            }
+            rows.put_values(&mut values, &mut blanks);
         });
     }
-    None
 }
 
 fn present_rows(call: &Call) -> Option<Datum> {

@@ -28,6 +28,52 @@ pub struct Typed {
     pub type_id: Oid,
 }
 
+impl Typed {
+    /// A `json` or `jsonb` value, with its text as [`text::to_lossless`] gives it.
+    pub fn json<T: serde::de::DeserializeOwned>(self) -> T {
+        // SAFETY: the function is that of the value's type.
+        let json = unsafe { output::text(catalog::output_function(self.type_id), self.datum, text::to_lossless) };
+        serde_json::from_str(&json).unwrap_or_else(|_| {
+            error!(ERRCODE_INVALID_PARAMETER_VALUE, "a stored rule or entry lacks the form that it should have")
+                .hint("Check the trail with audit_verify().")
+                .raise()
+        })
+    }
+}
+
+/// The result of a call that returns rows of a table. It copies what it is given.
+pub struct Rows<'a>(&'a pg_sys::ReturnSetInfo);
+
+impl Rows<'_> {
+    pub fn put_row(&mut self, row: Typed) {
+        // SAFETY: the value is a row of the result's own type.
+        unsafe {
+            assert!(row.type_id == (*self.0.setDesc).tdtypeid, "the row has another type");
+            let header = pg_sys::pg_detoast_datum(row.datum.cast_mut_ptr());
+            let t_len = pgrx::varlena::varsize(header) as u32;
+            let mut tuple = pg_sys::HeapTupleData { t_len, t_data: header.cast(), ..Default::default() };
+            pg_sys::tuplestore_puttuple(self.0.setResult, &raw mut tuple);
+        }
+    }
+
+    /// # Safety
+    /// The slot must hold a row that is laid out as the table's are.
+    pub unsafe fn put_slot(&mut self, slot: *mut pg_sys::TupleTableSlot) {
+        // SAFETY: the caller's promise.
+        unsafe { pg_sys::tuplestore_puttupleslot(self.0.setResult, slot) }
+    }
+
+    /// # Safety
+    /// There must be a value of the right type for each of the table's columns.
+    pub unsafe fn put_values(&mut self, datums: &mut [Datum], nulls: &mut [bool]) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            assert!(datums.len() == (*self.0.setDesc).natts as usize && datums.len() == nulls.len());
+            pg_sys::tuplestore_putvalues(self.0.setResult, self.0.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        }
+    }
+}
+
 impl Call {
     /// # Safety
     /// `info` must be the call in progress.
@@ -91,16 +137,8 @@ impl Call {
         self.bytes(index).map(|bytes| text::to_utf8(&bytes).into_owned())
     }
 
-    /// A `json` or `jsonb` argument, with its text as [`text::to_lossless`] gives it.
     pub fn json<T: serde::de::DeserializeOwned>(&self, index: usize) -> Option<T> {
-        let Typed { datum, type_id } = self.typed(index)?;
-        // SAFETY: the function is that of the argument's type.
-        let json = unsafe { output::text(catalog::output_function(type_id), datum, text::to_lossless) };
-        Some(serde_json::from_str(&json).unwrap_or_else(|_| {
-            error!(ERRCODE_INVALID_PARAMETER_VALUE, "a stored rule or entry lacks the form that it should have")
-                .hint("Check the trail with audit_verify().")
-                .raise()
-        }))
+        self.typed(index).map(Typed::json)
     }
 
     /// An argument as its type prints it. The items of an array are joined by commas, and an interval is in `ms`.
@@ -157,20 +195,14 @@ impl Call {
         self.context(pg_sys::NodeTag::T_EventTriggerData)
     }
 
-    /// Makes this a call that returns rows of a table, and gives the function that adds one from datums and nulls.
-    ///
-    /// # Safety
-    /// That function must be given a value of the right type for each of the table's columns.
-    pub unsafe fn rows_of(&self, table: Oid) -> impl FnMut(&mut [Datum], &mut [bool]) {
+    /// Makes this a call that returns rows of a table.
+    pub fn rows_of(&self, table: Oid) -> Rows<'_> {
         // SAFETY: the server checks that a set is wanted, and fills in the store and its descriptor.
         unsafe {
             pg_sys::InitMaterializedSRF(self.0, 0);
             let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             assert!(catalog::table_of_type((*result.setDesc).tdtypeid) == Some(table), "the result has another type");
-            move |datums, nulls| {
-                assert!(datums.len() == (*result.setDesc).natts as usize && datums.len() == nulls.len());
-                pg_sys::tuplestore_putvalues(result.setResult, result.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            }
+            Rows(result)
         }
     }
 

@@ -43,7 +43,7 @@ pub mod version;
 pub mod wal;
 mod wrappers;
 
-pub(crate) use call::{Call, Typed, sql_functions};
+pub(crate) use call::{Call, Rows, Typed, sql_functions};
 pub use ddl::Ddl;
 pub(crate) use error::{Code, Error, boundary, error, intact, quiet_panics, recover, try_data, try_within_limits};
 pub use hook::Statement;

@@ -185,6 +185,24 @@ impl Scratch {
             Self { outer, own }
         }
     }
+
+    /// Frees all that it holds, and runs `body` in the outer context.
+    ///
+    /// # Safety
+    /// It must be the current context, and nothing in it may be used again.
+    #[inline]
+    pub unsafe fn outside<T>(&self, body: impl FnOnce() -> T) -> T {
+        // SAFETY: the caller's promise.
+        unsafe {
+            pg_sys::CurrentMemoryContext = self.outer;
+            if !(*self.own).isReset {
+                pg_sys::MemoryContextReset(self.own);
+            }
+            let result = body();
+            pg_sys::CurrentMemoryContext = self.own;
+            result
+        }
+    }
 }
 
 impl Drop for Scratch {

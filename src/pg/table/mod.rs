@@ -193,11 +193,12 @@ impl Table {
         unsafe {
             let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
             let scan = pg_sys::table_beginscan(self.0, snapshot.as_ptr(), 0, std::ptr::null_mut());
-            while pg_sys::table_scan_getnextslot(scan, ForwardScanDirection, slot) {
+            let scratch = Scratch::enter();
+            while scratch.outside(|| pg_sys::table_scan_getnextslot(scan, ForwardScanDirection, slot)) {
                 process::check_for_interrupts();
-                let _scratch = Scratch::enter();
                 visit(slot);
             }
+            drop(scratch);
             pg_sys::table_endscan(scan);
             pg_sys::ExecDropSingleTupleTableSlot(slot);
         }
