@@ -157,8 +157,8 @@ def test_a_copy_that_gets_the_oid_of_a_dropped_database_is_read_whole(new_cluste
     dam = stop_sealing(other)
     cluster.psql("ALTER DATABASE copy ALLOW_CONNECTIONS false")
     cluster.psql("DROP DATABASE copy")
-    cluster.psql("INSERT INTO person SELECT n, repeat('x', 3000) FROM generate_series(1, 9) n", database=db.name)
+    cluster.psql("INSERT INTO person SELECT n, repeat('x', 60) FROM generate_series(1, 300) n", database=db.name)
     second = cluster.create_db("copy", "TEMPLATE registry OID 50000", extension=False)
     dam.sql("COMMIT")
     second.flush()
-    assert second.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 9
+    assert second.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 300

@@ -82,7 +82,7 @@ def test_sealing_does_not_reread_the_dead_rows_that_an_open_snapshot_keeps(new_c
     db.sql(COMMITS, 1, 2_000, "x" * 3_000)
     # Nor the rows of a transaction that stays open.
     loader = db.connect()
-    loader.sql("BEGIN; INSERT INTO person SELECT n, repeat('x', 3000) FROM generate_series(2001, 2400) n")
+    loader.sql("BEGIN; INSERT INTO person SELECT n, repeat('x', 60) FROM generate_series(2001, 14000) n")
     write_and_await_seal(db, 0)
     assert db.one("SELECT pg_relation_size('audit.pending') / 8192") >= 1_100
 
@@ -95,7 +95,7 @@ def test_sealing_does_not_reread_the_dead_rows_that_an_open_snapshot_keeps(new_c
     assert blocks_read(db) - before < 900
     loader.sql("COMMIT")
     db.flush()
-    assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 2_421
+    assert db.one("SELECT count(*) FROM audit.sealed WHERE model = 'public.person'") == 14_021
 
 
 def test_many_cycles_with_failures_keep_memory_flat_and_let_autovacuum_run(new_cluster, endpoint):
@@ -142,10 +142,10 @@ def test_an_idle_server_scans_nothing_and_writes_nothing(new_cluster, folder):
 
 def test_the_space_of_a_burst_is_given_back_at_an_idle_checkpoint(db):
     db.audit()
-    db.sql("INSERT INTO person SELECT n, repeat('x', 1000) FROM generate_series(1, 2000) n")
+    db.sql("INSERT INTO person SELECT n, repeat('x', 60) FROM generate_series(1, 10000) n")
     size = "SELECT pg_relation_size('audit.pending')"
-    assert db.one(size) > 2_000_000
+    assert db.one(size) > 1_000_000
     db.set(checkpoint_interval="200ms")
     wait_until(lambda: db.one(size) < 50_000, "audit.pending to shrink")
     db.sql("DELETE FROM person WHERE id = 1")
-    assert len(db.changes()) == 2001
+    assert len(db.changes()) == 10_001

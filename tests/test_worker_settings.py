@@ -46,7 +46,7 @@ def test_a_worker_does_all_its_duties(db, folder, settings):
     file = db.write_to(folder / "audit.jsonl")
     db.set(backend_db="off", retention_days=1)
     configure_next_worker(db, settings)
-    db.sql("INSERT INTO person SELECT n, repeat('x', 1000) FROM generate_series(1, 3000) n")
+    db.sql("INSERT INTO person SELECT n, repeat('x', 60) FROM generate_series(1, 8000) n")
     db.flush("20 s")
     assert_replays(check_chain(read_lines(file)), db, "person")
     db.set(checkpoint_interval="200ms")
