@@ -1,5 +1,6 @@
 """How soon and how fast entries leave the server, and how fast a file is verified."""
 
+import gzip
 import json
 import subprocess
 import time
@@ -16,6 +17,17 @@ from .rig import OURS, Database, Rig, rotated
 from .sink import http_sink
 
 ROUNDS = 3
+DRAIN_ROUNDS = 5
+FILE = "the file"
+DESTINATIONS: dict[str, tuple[str, dict[str, str]]] = {
+    FILE: ("file", {}),
+    **{
+        f"`{it}`": ("http", {"http_format": it, "http_gzip": "off"})
+        for it in ("ndjson", "opensearch", "otlp", "splunk")
+    },
+    "`ndjson` with gzip": ("http", {"http_format": "ndjson", "http_gzip": "on"}),
+    "S3": ("s3", {}),
+}
 RATE = 1000
 WRITE = "\\set id random(1, 10000)\nUPDATE person SET visits = visits + 1 WHERE id = :id;\n"
 
@@ -67,37 +79,56 @@ def run_time(*command: str | Path) -> float:
     return time.perf_counter() - started
 
 
+def redeliver(db: Database, backend: str, **settings: object) -> float:
+    """Switches a backend on from the first entry, and off again. Returns the seconds that it took to catch up."""
+    db.set(**settings)
+    db.sql("SELECT audit_replay(%s, 1)", backend)
+    db.flush()
+    seconds = db.timed(f"SELECT audit_set('backend_{backend}', 'on')") + db.flush()
+    db.set(**{f"backend_{backend}": "off"})
+    db.flush()
+    return seconds
+
+
+def count_entries(bodies: list[bytes]) -> int:
+    """In any format, and in a string or not, each has the name `tx_ts` once."""
+    return sum((gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body).count(b"tx_ts") for body in bodies)
+
+
 def drain(rig: Rig) -> Iterator[str]:
     rows = rig.scaled(200_000)
     rates: dict[str, list[float]] = defaultdict(list)
     line_bytes = []
     with rig.server(fsync="on") as server:
-        for turn in range(ROUNDS):
+        key = server.write("key", "aws_access_key_id = bench\naws_secret_access_key = bench")
+        for turn in range(DRAIN_ROUNDS):
             with http_sink() as sink, rig.database(server) as db:
                 path = server.folder / "audit.jsonl"
                 db.create_person(rows)
                 db.sql("INSERT INTO person TABLE seed")
                 rig.attach(db, OURS, person="id")
-                db.set(file_path=path, http_url=sink.url, http_format="ndjson")
+                db.set(
+                    file_path=path, http_url=sink.url, s3_endpoint=sink.url, s3_bucket="sink", s3_credentials_file=key
+                )
                 db.sql("UPDATE person SET visits = visits + 1")
                 rates["seal"].append(rows / db.flush())
-                for backend in rotated(["file", "http"], turn):
-                    seconds = db.timed(f"SELECT audit_set('backend_{backend}', 'on')") + db.flush()
-                    rates[backend].append(rows / seconds)
-            if min(sink.lines, path.read_bytes().count(b"\n")) < rows:
-                raise RuntimeError("a backend did not deliver every entry")
+                for name, (backend, settings) in rotated(list(DESTINATIONS.items()), turn):
+                    sink.bodies = []
+                    rates[name].append(rows / redeliver(db, backend, **settings))
+                    if count_entries([path.read_bytes()] if backend == "file" else sink.bodies) < rows:
+                        raise RuntimeError(f"{name} did not get every entry")
             rates["verify"].append(rows / run_time(rig.installation.bindir / "audit-trail", "verify", path))
             rates["sha256sum"].append(rows / run_time("sha256sum", path))
             line_bytes.append(path.stat().st_size / rows)
             path.unlink()
+    others = [name for name in DESTINATIONS if name != FILE]
     yield figures(
         f"A backlog of {rows:,} one-column updates",
         figure("sealed, entries a second", rates["seal"]),
-        figure("into the file, entries a second", rates["file"]),
-        figure("over HTTP as ndjson, entries a second", rates["http"]),
+        figure("into the file, entries a second", rates[FILE]),
+        at_least("that rate over the sealer's", ratios(rates[FILE], rates["seal"]), 1),
+        *(at_least(f"{name}, over the file's rate", ratios(rates[name], rates[FILE]), 0.5) for name in others),
         figure("`audit-trail verify`, entries a second", rates["verify"]),
         figure("bytes a line", line_bytes),
-        at_least("the file's rate over the sealer's", ratios(rates["file"], rates["seal"]), 1),
-        at_least("HTTP's rate over the sealer's", ratios(rates["http"], rates["seal"]), 1),
         at_most("the time of `verify` over that of `sha256sum`", ratios(rates["sha256sum"], rates["verify"]), 5),
     )

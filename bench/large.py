@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .report import at_most, figure, figures
+from .report import at_most, figure, figures, ratios
 from .rig import OURS, SEALED, Database, Rig
 
 BATCHES = 40
@@ -64,6 +64,11 @@ def measure(rig: Rig) -> Iterator[str]:
                 2,
             )
             for name in QUESTIONS
+        ),
+        at_most(
+            "`audit_record_as_of`, times `audit_history`",
+            ratios(large["`audit_record_as_of`"], large["`audit_history`"]),
+            2,
         ),
         figure("bytes an entry", [size]),
         figure("an erasure, ms", [1e3 * erase]),

@@ -9,7 +9,7 @@ from sandbox import Server, wait_until
 from .report import number, table, verdict
 from .rig import Database, Rig
 
-TARGET = 1
+TARGET, CONNECTION_TARGET = 1, 3
 
 FUNCTIONS = """
 CREATE FUNCTION doubled(n int) RETURNS int LANGUAGE sql RETURN n * 2;
@@ -83,7 +83,8 @@ def measure(rig: Rig) -> Iterator[str]:
 
     def row(work: Work) -> list[str]:
         added = [100 * (counts[work.name] / plain[work.name] - 1) for counts in (preloaded, installed)]
-        target = [f"< {TARGET}", verdict(max(added) < TARGET)] if work in WORKS else ["", ""]
+        limit = CONNECTION_TARGET if work is CONNECTION else TARGET
+        target = ["", ""] if work is DDL else [f"< {limit}", verdict(max(added) < limit)]
         return [work.name, number(plain[work.name]), *map(number, added), *target]
 
     yield table(
