@@ -13,9 +13,11 @@ PG_SOURCE ?=
 
 SERVER = "$$(scripts/pg-config $(PG))"
 PYTEST = AUDIT_TEST_PG=$(PG) .venv/bin/pytest
+SOAK = $(PYTEST) --timeout=3600 -rP --show-capture=stdout tests/test_faults.py
+RECEIVERS = "$(CURDIR)/.venv/receivers"
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 
-.PHONY: all install package demo console test soak tools regress bench lint
+.PHONY: all install package demo console test soak receivers tools regress bench lint
 
 all:
 	scripts/build release "$(PG_CONFIG)"
@@ -51,7 +53,13 @@ endif
 soak:
 	scripts/setup test $(PG)
 	scripts/build test $(SERVER)
-	AUDIT_TEST_FAULTS=200 $(PYTEST) --numprocesses=0 --timeout=3600 --capture=no tests/test_faults.py -k random_faults
+	AUDIT_TEST_FAULTS=500 $(SOAK) -k 'random_faults and not erasures'
+	AUDIT_TEST_FAULTS=100 $(SOAK) -k erasures
+
+receivers:
+	scripts/setup receivers $(PG)
+	scripts/build test $(SERVER)
+	AUDIT_TEST_RECEIVERS=$(RECEIVERS) $(PYTEST) --numprocesses=0 --timeout=600 tests/test_receivers.py $(TESTS)
 
 tools:
 	scripts/setup tools $(PG)

@@ -70,6 +70,10 @@ CREATE FUNCTION audit_verify(
 ) RETURNS SETOF record STABLE ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'audit_verify';
 COMMENT ON FUNCTION audit_verify IS 'Checks the stored chain, and names the first damage.';
 
+CREATE FUNCTION audit.last_verification(OUT verified_at timestamptz, OUT ok bool) RETURNS SETOF record ROWS 1
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_last_verification';
+COMMENT ON FUNCTION audit.last_verification IS 'What audit_verify last found since the server started. No row if it has not run.';
+
 CREATE FUNCTION audit_set(name text, value text) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_set';
 COMMENT ON FUNCTION audit_set(text, text) IS 'Changes a setting for this database.';
 

@@ -1,6 +1,6 @@
-"""Whatever dies, and whenever: the file has each committed change exactly once, and HTTP at least once.
+"""Whatever dies, and whenever: the file has each committed change exactly once, and the others at least once.
 
-AUDIT_TEST_FAULTS is the number of random faults, and AUDIT_TEST_SEED chooses them.
+AUDIT_TEST_FAULTS is the number of random faults in each run, and AUDIT_TEST_SEED chooses them.
 """
 
 import os
@@ -8,13 +8,17 @@ import random
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count, product
 
 import psycopg
 import pytest
 
-from harness import RESET, assert_replays, check_chain, read_lines, wait_until
+from harness import RESET, Endpoint, SyslogListener, assert_replays, check_chain, parse, read_lines, wait_until
+from harness.bucket import Bucket, put_to
+from harness.disk import CuttableDisk
+from harness.standins import FORMATS, Hec
+from sandbox.process import run
 
 HOW = ["exit", "crash"]
 NAMED_FAULTS = list(product(["before-seal-commit", "after-seal", "after-send"], HOW))
@@ -109,9 +113,31 @@ class Writers:
         wait_until(lambda: self.commits >= goal, "the writers to commit")
 
 
-def test_random_faults(db, folder, endpoint):
-    total, seed = int(os.environ.get("AUDIT_TEST_FAULTS", "10")), int(os.environ.get("AUDIT_TEST_SEED", "1"))
-    rng, cluster, writers = random.Random(seed), db.cluster, Writers(db, seed)
+@pytest.fixture
+def disk(folder):
+    """None where no power can be cut."""
+    with ExitStack() as stack:
+        yield stack.enter_context(CuttableDisk(folder)) if CuttableDisk.is_available() else None
+
+
+@pytest.fixture
+def durable_db(disk, new_cluster, installation):
+    """Its data is on `disk`, and is synced as in production."""
+
+    def make_data(data):
+        run(["cp", "-a", installation.template, disk.path / "data"], data.parent)
+        data.symlink_to(disk.path / "data")
+
+    conf = {"fsync": "on", "recovery_init_sync_method": "syncfs", "wal_init_zero": "off"}
+    options = {"conf": conf, "make_data": make_data} if disk else {}
+    return new_cluster(env={"AUDIT_FAULT_PACK": "16"}, **options).create_db()
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_random_faults(disk, durable_db, folder, endpoint, form):
+    total, seed = int(os.environ.get("AUDIT_TEST_FAULTS", "12")), f"{os.environ.get('AUDIT_TEST_SEED', '1')} {form}"
+    db, cluster, folder = durable_db, durable_db.cluster, disk.path if disk else folder
+    rng, writers = random.Random(seed), Writers(db, seed)
 
     def worker():
         return wait_until(lambda: cluster.workers(db.name), "a worker")[0]
@@ -124,28 +150,62 @@ def test_random_faults(db, folder, endpoint):
         cluster.crash()
         cluster.start()
 
+    def cut_power():
+        cluster.crash()
+        disk.cut_power()
+        # The cut may bring back, or empty, a file that a test or the server had removed.
+        for stale in [cluster.data / "postmaster.pid", *cluster.data.glob("audit-fault-*")]:
+            stale.unlink(missing_ok=True)
+        cluster.start()
+
     points = [*NAMED_FAULTS, *product(["before-pack-commit"], HOW)]
     faults = {f"{how} {point}": lambda fault=(point, how): cluster.fault(*fault) for point, how in points}
     faults |= {"terminate the worker": terminate, "kill the worker": lambda: cluster.kill(worker()), "crash": crash}
+    faults |= {"power cut": cut_power} if disk else {}
     # Every kind comes once before any comes again.
     plan = [name for _ in range(0, total, len(faults)) for name in rng.sample(list(faults), len(faults))][:total]
 
-    db.sql("INSERT INTO person VALUES (0, 'shared')")
-    with writers.running():
-        for number, name in enumerate(plan):
-            # Otherwise the faults outrun delivery, and all the later ones strike the same backlog.
-            if number % 3 == 0:
-                db.reconnect()
-                db.flush()
-            writers.await_commits(rng.randint(1, 30))
-            endpoint.script.extend(rng.choice([[], [], [500], [RESET]]))
-            faults[name]()
+    with Endpoint() as s3, SyslogListener() as syslog:
+        receiver, bucket = endpoint.answer, s3.answer = FORMATS[form](), Bucket()
+        db.audit()
+        db.write_to(folder / "audit.jsonl")
+        origin = endpoint.url.removesuffix("/audit")
+        db.post_to(origin, http_format=form, http_batch_size=20, http_auth_header=Hec.TOKEN)
+        put_to(db, s3.url, s3_interval="100ms")
+        db.set(syslog_protocol="tcp", syslog_host="127.0.0.1", syslog_port=syslog.port, backend_syslog="on")
+        db.sql("INSERT INTO person VALUES (0, 'shared')")
+        db.flush()
+        if disk:
+            disk.sync()
+        with writers.running():
+            for number, name in enumerate(plan):
+                # Otherwise the faults outrun delivery, and all the later ones strike the same backlog.
+                if number % 3 == 0:
+                    db.reconnect()
+                    db.flush()
+                writers.await_commits(rng.randint(1, 30))
+                for each in (endpoint, s3):
+                    each.script.extend(rng.choice([[], [], [500], [RESET]]))
+                faults[name]()
 
-    entries = assert_nothing_lost_or_invented(db, folder, endpoint)
+        db.reconnect()
+        db.flush()
+        stored = db.lines()
+        db.flush()
+        wait_until(lambda: {message.line for message in syslog.messages()} >= set(stored), "syslog to read all")
+        copies = {"HTTP": receiver.lines, "S3": bucket.lines, "syslog": [it.line for it in syslog.messages()]}
+
+    lines = read_lines(*sorted(folder.glob("audit.jsonl.*")), folder / "audit.jsonl")
+    assert lines[: len(stored)] == stored
+    assert_replays(check_chain(lines), db, "person")
+    for name, copy in copies.items():
+        assert {line for line in copy if parse(line)["seq"] <= len(stored)} == set(stored), name
+    assert not any(b"rolled back" in line for line in lines)
     assert set(writers.acknowledged) <= set(db.column("SELECT id FROM person"))
-    repeats = len(endpoint.lines()) - len(set(endpoint.lines()))
+    assert db.one("SELECT ok FROM audit_verify()")
     print(f"seed {seed}, {total} faults: {dict(Counter(plan))}")
-    print(f"{writers.commits} commits, {len(entries)} entries, {repeats} repeats over HTTP")
+    repeats = {name: len(copy) - len(set(copy)) for name, copy in copies.items()}
+    print(f"{writers.commits} commits, {len(stored)} entries, repeats: {repeats}")
 
 
 def test_random_faults_with_erasures_and_purges_while_rows_are_packed(db, folder):

@@ -1,13 +1,14 @@
 """The file backend: every entry exactly once, whatever happens to the file."""
 
 import os
+import re
 import stat
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from harness import assert_replays, check_chain, give_to_server, parse, read_lines, small_disk, wait_until
-from sandbox.process import run
+from sandbox.process import run, spawn
 
 
 def add(db, count=1):
@@ -68,24 +69,78 @@ def test_a_denied_path_shows_its_cause_and_heals(db, folder):
 
 
 def test_a_path_that_is_a_folder_shows_its_cause_and_can_be_corrected(db, folder):
-    db.write_to(folder)
+    db.set(file_path=folder / "later")
+    (folder / "later").mkdir()
+    db.set(backend_file="on")
     db.audit()
-    assert str(folder) in db.failure("file")
+    assert str(folder) in db.failure("file", "not a regular file")
     db.set(file_path=folder / "audit.jsonl")
     assert_whole(db, folder / "audit.jsonl")
 
 
-def test_a_full_disk_shows_its_cause_and_heals(db, folder):
+def test_a_full_disk_shows_its_cause_and_heals_and_tail_repeats_nothing(db, folder):
     with small_disk(folder, 512 * 1024) as disk:
         ballast = disk / "ballast"
         run(["fallocate", "--length", "448K", ballast], folder)
         file = db.write_to(disk / "audit.jsonl")
         db.audit()
         db.flush()
-        add(db, 200)
-        db.failure("file", "no space left")
-        run(["rm", ballast], folder)
-        assert_whole(db, file)
+        tail = spawn(["tail", "-F", "--lines=+1", "--sleep-interval=0.001", file], folder / "followed")
+        try:
+            add(db, 200)
+            db.failure("file", "no space left")
+            for _ in range(30):
+                assert db.one("SELECT audit_flush('20 ms')") is False
+            run(["rm", ballast], folder)
+            assert_whole(db, file)
+            wait_until(lambda: db.lines()[-1] in read_lines(folder / "followed"), "tail to catch up")
+            assert read_lines(folder / "followed") == db.lines()
+        finally:
+            tail.kill()
+            tail.wait()
+
+
+def test_an_unreadable_file_beside_it_is_passed_over_with_a_warning(db, folder):
+    (folder / "audit.jsonl.bak").touch(0o000)
+    db.audit()
+    assert_whole(db, db.write_to(folder / "audit.jsonl"))
+    assert re.search(r'WARNING.*could not read ".*audit.jsonl.bak": Permission denied', db.cluster.log())
+
+
+def test_a_file_that_cannot_be_rotated_is_appended_to_and_says_so(db, folder):
+    file = db.write_to(folder / "audit.jsonl")
+    db.audit()
+    db.flush()
+    # The rename then fails, as it does for a file that is append-only or mounted.
+    folder.chmod(0o500)
+    age(file, 1)
+    for _ in range(2):
+        add(db)
+        db.flush()
+        assert read_lines(file) == db.lines()
+        assert "could not rotate" in db.status("file")["last_error"]
+        assert db.one("SELECT pg_terminate_backend(%s, 30000)", *db.cluster.workers(db.name))
+    folder.chmod(0o700)
+    add(db)
+    db.flush()
+    assert_whole(db, *folder.glob("audit.jsonl.*"), file)
+    assert len(read_lines(file)) == 1
+
+
+def test_rotation_keeps_the_mode_and_can_be_turned_off(db, folder):
+    file = db.write_to(folder / "audit.jsonl")
+    db.audit()
+    db.flush()
+    file.chmod(0o660)
+    rotated = age(file, 1)
+    add(db)
+    db.flush()
+    db.set(file_rotate="off")
+    assert_whole(db, rotated, file)
+    assert (file.stat().st_mode, file.stat().st_gid) == (rotated.stat().st_mode, rotated.stat().st_gid)
+    age(file, 2)
+    add(db)
+    assert_whole(db, rotated, file)
 
 
 @pytest.mark.parametrize("kept", [1, 100, -1])

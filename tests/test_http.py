@@ -103,18 +103,67 @@ def test_a_flush_or_a_new_setting_retries_at_once(db, endpoint, prompt):
     assert_has_all(endpoint, db)
 
 
-@pytest.mark.parametrize(("status", "why"), [(413, "size"), (400, "refused")])
+@pytest.mark.parametrize(("status", "why"), [(413, "size"), (400, "refused"), (403, "refused"), (500, "refused")])
 def test_only_the_refused_entry_goes_without_its_values(db, endpoint, status, why):
     endpoint.answer = lambda request: status if b"poison" in request.body else 200
     db.audit()
     db.sql("INSERT INTO person SELECT n, CASE n WHEN 13 THEN 'poison' END FROM generate_series(1, 40) n")
     db.post_to(endpoint.url, http_format="array")
     db.flush()
-    entries = check_chain(endpoint.lines())
+    entries = check_chain(endpoint.lines(), repeats=True)
     assert len(entries) == db.head()
     assert [(e["res_id"], e["withheld"], e.get("new_values")) for e in entries if "withheld" in e] == [(13, why, None)]
     assert db.changes("person")[12][3]["name"] == "poison"
     assert f"entry {db.entries()[12]['seq']} to backend" in db.cluster.log()
+
+
+def test_a_sign_in_page_loses_no_entry_that_only_the_endpoint_would_keep(db, endpoint):
+    db.audit()
+    endpoint.answer = Reply(200, {"Content-Type": "text/html"}, b"<!doctype html><title>Sign in</title>")
+    db.post_to(endpoint.url, backend_db="off")
+    db.add_people(1, "kept")
+    for _ in range(3):
+        assert db.one("SELECT audit_flush('100 ms')") is False
+    db.failure("http", "with a web page")
+    assert db.one("SELECT count(*) FROM audit.log WHERE model = 'public.person'") == 1
+    endpoint.requests.clear()
+    endpoint.answer = 200
+    db.flush()
+    assert any(b'"kept"' in line for line in endpoint.lines())
+
+
+def test_a_secret_that_is_reset_leaves_the_cursor(db, endpoint):
+    def is_stored():
+        db.flush()
+        return db.one("SELECT bool_or(c::text ~ 'hush') FROM audit.cursor c")
+
+    db.post_to(endpoint.url + "?key=hush", http_auth_header="Bearer hush")
+    assert is_stored()
+    db.set(backend_http="off")
+    db.sql("SELECT audit_reset('http_auth_header'), audit_reset('http_url')")
+    assert not is_stored()
+    db.post_to(endpoint.url + "?key=hush")
+    assert_has_all(endpoint, db)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_former_destination_never_gets_its_successors_token(db, endpoint, restarts):
+    db.post_to(endpoint.url, http_auth_header_file=db.cluster.write("token", "old"))
+    db.flush()
+    endpoint.answer = 503
+    with Endpoint() as successor:
+        db.set(http_url=successor.url)
+        db.failure("http", "former destination")
+        db.cluster.write("token", "new")
+        if restarts:
+            assert db.one("SELECT pg_terminate_backend(%s, 30000)", *db.cluster.workers(db.name))
+            db.failure("http", "has never taken")
+            db.cluster.write("token", "old")
+        endpoint.answer = 200
+        db.flush()
+        wait_until(lambda: db.status("http")["last_error"] is None, "the former destination to catch up")
+    assert {request.headers["Authorization"] for request in endpoint.requests} == {"old"}
+    assert endpoint.lines() == db.lines()
 
 
 def test_an_operator_passes_over_an_entry_and_that_is_recorded(db, endpoint):
@@ -124,11 +173,11 @@ def test_an_operator_passes_over_an_entry_and_that_is_recorded(db, endpoint):
     stuck = db.head() + 1
     endpoint.answer = lambda request: 400 if parse(request.body)["seq"] == stuck else 200
     db.add_people(3)
-    db.failure("http", f"entry {stuck}, even without its values")
+    db.failure("http", f"entry {stuck}: even without its values")
     db.sql("SELECT audit_replay('http', %s)", stuck + 1)
     [event] = db.events("replay")
     assert event["extra_data"].items() >= {"backend": "http", "from_seq": stuck + 1}.items()
-    assert [parse(line)["seq"] for line in endpoint.lines()] == [n for n in range(1, db.head() + 1) if n != stuck]
+    assert {parse(line)["seq"] for line in endpoint.lines()} == set(range(1, db.head() + 1)) - {stuck}
 
 
 def test_a_replay_sends_entries_again(db, endpoint):

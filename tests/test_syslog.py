@@ -1,8 +1,10 @@
 """The syslog backend, against a real rsyslog and a TLS listener."""
 
+import socket
+
 import pytest
 
-from harness import Certificate, Rsyslog, SyslogListener, check_chain, parse, wait_until
+from harness import Certificate, Rsyslog, SyslogListener, SyslogMessage, check_chain, parse, wait_until
 
 
 @pytest.fixture
@@ -23,17 +25,54 @@ def received(receiver, db):
     return [message.line for message in receiver.messages()]
 
 
-@pytest.mark.parametrize("protocol", ["udp", "tcp", "unix"])
-def test_rsyslog_receives_every_entry_with_its_own_time(db, rsyslog, protocol):
+@pytest.mark.parametrize(("protocol", "framing"), [("udp", "octet"), ("tcp", "octet"), ("tcp", "newline")])
+def test_rsyslog_receives_every_entry_with_its_own_time(db, rsyslog, protocol, framing):
     db.audit()
     db.add_people(1000, 'Zoë\n"x" <13>1')
-    host = rsyslog.socket if protocol == "unix" else "127.0.0.1"
-    send_to(db, protocol, rsyslog.ports.get(protocol, 1), host, syslog_facility="local3")
+    send_to(db, protocol, rsyslog.ports[protocol], syslog_facility="local3", syslog_framing=framing)
     assert received(rsyslog, db) == db.lines()
     for message in rsyslog.messages():
         entry = parse(message.line)
         assert (message.facility, message.application) == (19, "audit")
         assert (message.time, message.host) == (entry["ts"], entry["node"])
+
+
+def test_rsyslogs_default_local_input_gets_our_tag_and_the_bare_line(db, rsyslog):
+    db.audit()
+    db.add_people(1000, 'Zoë\n"x" <13>1')
+    send_to(db, "unix", 1, rsyslog.socket, syslog_facility="local3")
+    assert received(rsyslog, db) == db.lines()
+    assert {(message.facility, message.application) for message in rsyslog.messages()} == {(19, "audit")}
+
+
+def test_newline_framing_is_one_message_a_line(db):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        send_to(db, "tcp", server.getsockname()[1], syslog_framing="newline")
+        db.flush()
+        with server.accept()[0].makefile("rb") as stream:
+            assert [SyslogMessage.parse(stream.readline()[:-1]).line for _ in db.lines()] == db.lines()
+
+
+def test_tcp_to_a_tls_port_is_an_error_and_loses_nothing(db, folder):
+    certificate = Certificate(folder).demanding_clients()
+    with SyslogListener(certificate) as listener:
+        send_to(db, "tcp", listener.port, tls_ca_file=certificate.ca_file, **certificate.client)
+        db.failure("syslog", "set syslog_protocol to tls")
+        db.set(syslog_protocol="tls")
+        assert len(check_chain(received(listener, db), repeats=True)) == db.head()
+
+
+def test_a_break_that_is_found_while_idle_shows_and_outlasts_the_worker(db):
+    db.audit()
+    with SyslogListener() as listener:
+        send_to(db, "tcp", listener.port)
+        received(listener, db)
+        listener.refuse()
+        listener.frames.clear()
+        db.failure("syslog", "refused")
+        assert db.one("SELECT pg_terminate_backend(%s, 30000)", *db.cluster.workers(db.name))
+        listener.listen()
+        assert len(check_chain(received(listener, db), repeats=True)) == db.head()
 
 
 @pytest.mark.parametrize("protocol", ["udp", "tcp"])

@@ -1,12 +1,13 @@
 """The workers serve every database, and stand in nobody's way."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 from psycopg.errors import DuplicateDatabase
 
-from harness import HANG, assert_replays, check_chain, read_lines, wait_until
+from harness import HANG, Reply, assert_replays, check_chain, read_lines, wait_until
 
 # Far less than the hang lasts, and far more than a busy machine needs.
 PROMPT = 30
@@ -160,17 +161,58 @@ def test_a_database_whose_endpoint_hangs_gives_up_the_only_worker_and_warns_once
     assert len(check_chain(endpoint.lines(), repeats=True)) == stuck.head()
 
 
-def test_a_worker_that_waits_for_an_answer_goes_on_sealing_while_others_wait(new_cluster, folder, endpoint):
-    cluster = new_cluster(conf={"audit.max_workers": 1})
+def test_endpoints_that_hang_for_an_hour_stop_no_other_database(new_cluster, folder, endpoint):
+    cluster = new_cluster()
+    endpoint.answer = HANG
+    stuck = [cluster.create_db(name) for name in ("first", "second")]
+    for each in stuck:
+        each.post_to(endpoint.url, http_timeout="1h")
+    wait_until(lambda: len(endpoint.requests) >= 2, "both requests")
     db, file = audited(cluster, folder)
-    hang(db, endpoint)
-    other, _ = audited(cluster, folder, "other")
-    assert other.one("SELECT audit_flush('2.5 s')") is False
-    db.add_people(1, "meanwhile")
-    arrives(file, "meanwhile")
-    assert len(endpoint.requests) == 1
+    db.add_people(1, "goes on")
+    arrives(file, "goes on")
+    wait_until(lambda: any("raise max_workers" in (it.status("http")["last_error"] or "") for it in stuck), "the cause")
+    endpoint.answer = 200
     endpoint.refuse()
+    endpoint.listen()
+    for each in stuck:
+        each.flush()
+
+
+def test_a_wait_for_a_worker_shows_in_the_status(new_cluster, folder):
+    cluster = new_cluster(conf={"audit.max_workers": 1})
+    (db, _), (other, _) = audited(cluster, folder), audited(cluster, folder, "other")
+    with cluster.holding("after-seal") as is_held:
+        other.add_people()
+        wait_until(is_held, "the only worker to be held")
+        waiting = other if cluster.workers(db.name) else db
+        waiting.add_people()
+        waiting.failure("db", "for a worker, since other databases have them all; raise max_workers")
+    waiting.flush()
+    wait_until(lambda: waiting.status("db")["last_error"] is None, "the wait to be over")
+
+
+def test_a_slow_endpoint_gets_its_entries_though_databases_take_turns(new_cluster, folder, endpoint):
+    cluster = new_cluster(conf={"audit.max_workers": 1})
+    (db, _), (other, _) = audited(cluster, folder), audited(cluster, folder, "other")
+    endpoint.answer = lambda request: wait_until(lambda: time.monotonic() > request.time + 3.5) and 200
+    db.post_to(endpoint.url, http_format="ndjson")
+    wait_until(lambda: other.add_people() or db.status("http")["delivered_seq"], "a request to be waited out")
+
+
+def test_a_turn_keeps_what_the_last_has_learnt_of_an_endpoint(new_cluster, folder, endpoint):
+    cluster = new_cluster(conf={"audit.max_workers": 1})
+    (db, _), (other, _) = audited(cluster, folder), audited(cluster, folder, "other")
+    db.add_people(64)
+    db.flush()
+    endpoint.script.append(Reply(413, {"Retry-After": "3"}))
+    db.post_to(endpoint.url, http_format="ndjson")
+    db.failure("http", "413")
     other.flush()
+    wait_until(lambda: db.add_people() or endpoint.accepted(), "the next attempt")
+    first, second = endpoint.requests[:2]
+    assert second.time - first.time >= 3
+    assert len(second.lines()) == (len(first.lines()) + 1) // 2
 
 
 def test_databases_that_take_turns_deliver_with_a_synchronous_standby(new_cluster, folder):

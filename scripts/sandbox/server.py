@@ -63,7 +63,7 @@ class Server:
 
     def write(self, name: str, text: str) -> Path:
         """Makes a file of the server's own under `folder`. The server never sees it half written."""
-        draft = self.folder / "draft"
+        draft = (self.folder / name).with_name("draft")
         draft.write_text(text)
         draft.chmod(0o600)
         return give_to_server(draft).replace(self.folder / name)

@@ -6,14 +6,14 @@ use audit_store::verify::{Check, Event};
 use audit_store::{Encoding, Origin, Stored, Utf8};
 
 use super::access;
-use crate::permit;
-use crate::pg::{Call, Datum, Snapshot, error, spi, sql_functions};
+use crate::pg::{Call, Datum, Snapshot, error, process, spi, sql_functions, transaction};
 use crate::store::entry::Database;
 use crate::store::sealed::{IfDamaged, scan};
 use crate::store::segment::Scan;
 use crate::store::{Presence, Tables, head};
+use crate::{permit, shmem};
 
-sql_functions!(audit_verify, audit_lines, audit_digests, audit_record_key);
+sql_functions!(audit_last_verification, audit_verify, audit_lines, audit_digests, audit_record_key);
 
 const MAX_BYTES_A_CALL: usize = 16 << 20;
 
@@ -82,8 +82,19 @@ fn audit_verify(call: &Call) -> Option<Datum> {
         error!(ERRCODE_INVALID_PARAMETER_VALUE, "from_seq must not be greater than to_seq").raise();
     }
     let (entries, damage) = verify(&Tables::get(), range);
+    // Damage in a part is damage, but a part that is whole says nothing of the rest.
+    if let Some(signals) = shmem::signals().filter(|_| damage.is_some() || range == (i64::MIN, i64::MAX)) {
+        signals.verdicts.note(process::database().to_u32(), transaction::start_time(), damage.is_none());
+    }
     let (seq, problem) = damage.as_ref().map(|(seq, problem)| (*seq, problem.as_bytes())).unzip();
     call.rows()(&[damage.is_none().into(), entries.into(), seq.into(), problem.into()]);
+    None
+}
+
+fn audit_last_verification(call: &Call) -> Option<Datum> {
+    let mut put = call.rows();
+    let (time, is_whole) = shmem::signals()?.verdicts.get(process::database().to_u32())?;
+    put(&[time.into(), is_whole.into()]);
     None
 }
 

@@ -96,12 +96,19 @@ fn change(definition: &Definition, value: Option<&str>) {
     for problem in settings::list_problems(&settings::load()).iter().filter(|problem| problem.starts_with(name)) {
         error!(ERRCODE_WARNING, "{problem}").warn();
     }
+    let settings = settings::load();
+    for backend in Backend::ALL.iter().filter(|it| it.switch.name == name || it.uses(name, Weight::Tuning)) {
+        if let Some(cause) = backend.config(&settings).err().filter(|_| backend.is_on(&settings)) {
+            error!(ERRCODE_WARNING, "backend \"{}\" is on, and cannot deliver: {cause}", backend.name()).warn();
+        }
+    }
 }
 
 fn audit_set(call: &Call) -> Option<Datum> {
     let definition = definition(call, "audit_set");
     let value = call.printed(1).ok_or("it must not be NULL; audit_reset takes a value back".into());
-    let value = value.and_then(|value| definition.read(&value)).unwrap_or_else(|cause| {
+    let tried = |value: String| if value.is_empty() { Ok(value) } else { (definition.trial)(&value).map(|()| value) };
+    let value = value.and_then(|value| definition.read(&value)).and_then(tried).unwrap_or_else(|cause| {
         error!(ERRCODE_INVALID_PARAMETER_VALUE, "invalid value for audit setting \"{}\": {cause}", definition.name)
             .raise()
     });
@@ -140,7 +147,8 @@ fn problems(settings: &Settings, backend: Option<&Backend>) -> Vec<String> {
         problems.extend(backend.config(settings).err().filter(|it| !problems.contains(it)));
     } else if backend.is_none() {
         if !enabled && !Backend::ALL.iter().any(|it| it.is_on(settings) && it.assurance != Assurance::BestEffort) {
-            let problem = "entries stay in the database, because neither the file nor HTTP is on to acknowledge them";
+            let problem =
+                "entries stay in the database, because none of the file, HTTP and S3 is on to acknowledge them";
             problems.push(problem.into());
         }
         problems.extend(shmem::shortage());

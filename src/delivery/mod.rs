@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use audit_backends::{Assurance, Backend, Batch, Config};
 use audit_settings::Settings;
-use audit_store::Head;
+use audit_store::{Head, now};
 use audit_worker::cursor::Cursor;
 use audit_worker::lane::News;
 use audit_worker::lanes::Lanes;
@@ -33,6 +33,8 @@ pub struct Delivery {
     pub sealer_error: Option<String>,
     /// The ranges of `seq` that were passed over because their segment is damaged, and that no entry tells of yet.
     pub skipped: RefCell<BTreeSet<(i64, i64)>>,
+    /// When the lanes were last asked what they want.
+    pub fed_at: i64,
     tables: Tables,
     stored: Cursors,
     /// The last `seq` that no crash or failover can take back.
@@ -64,6 +66,7 @@ impl Delivery {
             must_follow: true,
             sealer_error: None,
             skipped: RefCell::default(),
+            fed_at: 0,
             tables: *tables,
             stored,
             durable: 0,
@@ -117,11 +120,14 @@ impl Delivery {
                 .detail("The entries wait in the database.")
                 .warn();
         }
-        for (name, seq) in news.first_withheld {
+        for (name, seq, why) in news.first_withheld {
             error!(ERRCODE_WARNING, "audit sent entry {seq} to backend \"{name}\" without its values")
-                .detail("The endpoint refused it whole. No other such entry is named for a minute.")
+                .detail(format!("Only this entry kept failing: {why}. No other such entry is named for a minute."))
                 .hint(format!("Once the endpoint takes it, call audit_replay('{name}', {seq})."))
                 .warn();
+        }
+        for (name, warning) in news.warnings {
+            error!(ERRCODE_WARNING, "audit backend \"{name}\": {warning}").warn();
         }
         self.pruning.withheld.extend(news.withheld);
         news.has_delivered
@@ -139,6 +145,7 @@ impl Delivery {
 
     /// Feeds the couriers. Returns whether some lane is waiting for a synchronous standby.
     pub fn feed(&mut self, head: &Head) -> bool {
+        self.fed_at = now();
         let is_wanted = |lanes: &Lanes, seq| lanes.0.iter().any(|lane| lane.wants(seq).is_some());
         if !is_wanted(&self.lanes, head.seq) {
             return false;
@@ -156,7 +163,8 @@ impl Delivery {
             let writer = self.pipe.0.clone();
             // If the socket is full, the worker has been woken already.
             let wake = move || _ = (&*writer).write(&[0]);
-            let start = |config: &Config, from| background::without_signals(|| config.start(from, wake.clone()));
+            let start =
+                |config: &Config, from, pace| background::without_signals(|| config.start(from, pace, wake.clone()));
             let read = |range| {
                 let mut batch = Batch::default();
                 sealed::scan(

@@ -36,6 +36,7 @@ wrappers! {
     command() -> CommandId = pg_sys::GetCurrentCommandId(false);
     /// Makes what this transaction has written visible to its later snapshots.
     next_command() = pg_sys::CommandCounterIncrement();
+    start_time() -> i64 = pg_sys::GetCurrentTransactionStartTimestamp();
     in_block() -> bool = pg_sys::IsTransactionBlock();
 }
 

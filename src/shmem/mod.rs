@@ -3,6 +3,7 @@
 mod caches;
 mod facts;
 mod signals;
+mod verdicts;
 mod wake;
 
 pub use caches::{before_commit, holds, invalidate_all};

@@ -11,6 +11,7 @@ use audit_worker::dirty_pages::Maps;
 use audit_worker::notices::Notices;
 
 use super::facts::Facts;
+use super::verdicts::Verdicts;
 use crate::pg::shared::{self, Latch, Shareable};
 use crate::pg::{Oid, process};
 
@@ -31,6 +32,8 @@ pub struct Signals {
     all_requested: AtomicBool,
     /// Whether a database is waiting for a slot.
     pub crowded: AtomicBool,
+    /// The databases that have waited longest for one, each with the time from which it has.
+    pub waiting: [(AtomicU32, AtomicI64); 256],
     /// Whether `max_worker_processes` kept the last worker from starting.
     pub starved: AtomicBool,
     /// Counts calls of `audit_flush`. Each call's number is its ticket.
@@ -40,6 +43,7 @@ pub struct Signals {
     pub evictions: [Eviction; 64],
     pub notices: Notices,
     pub facts: Facts,
+    pub verdicts: Verdicts,
     /// The process that runs scheduled checks, and its database. There is at most one, or else they are zero.
     pub checker: (AtomicI32, AtomicU32),
 }

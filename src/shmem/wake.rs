@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use audit_store::now;
+
 use super::signals::signals;
 use crate::pg::{LocalCell, Oid, error, process};
 
@@ -25,9 +27,15 @@ pub fn warn_unless_preloaded() {
 
 /// Why a database that has work may be getting no worker.
 pub fn shortage() -> Option<String> {
-    let is_starved =
-        signals().is_some_and(|signals| signals.starved.load(SeqCst) && signals.slot_of(process::database()).is_none());
-    is_starved.then(|| "no worker can start, because max_worker_processes is too low".into())
+    let signals = signals().filter(|signals| signals.slot_of(process::database()).is_none())?;
+    if signals.starved.load(SeqCst) {
+        return Some("no worker can start, because max_worker_processes is too low".into());
+    }
+    let (_, since) = signals.waiting.iter().find(|(oid, _)| oid.load(SeqCst) == process::database().to_u32())?;
+    let seconds = now().saturating_sub(since.load(SeqCst)) / 1_000_000;
+    (seconds > 0).then(|| {
+        format!("it has waited {seconds} s for a worker, since other databases have them all; raise max_workers")
+    })
 }
 
 /// Tells the worker of a page of `audit.pending` that this transaction has written to.
@@ -53,6 +61,7 @@ pub fn database_created(database: Oid) {
     if let Some(pages) = signals().and_then(|signals| signals.dirty_pages.of(database.to_u32())) {
         pages.forget_handover();
     }
+    signals().iter().for_each(|signals| signals.verdicts.forget(database.to_u32()));
     super::caches::withdraw_facts();
     wake_database_at_commit(database);
 }

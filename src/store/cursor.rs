@@ -1,6 +1,6 @@
 //! `audit.cursor`. Only the holder of the chain's lock changes it.
 
-use audit_worker::cursor::Cursor;
+use audit_worker::cursor::{Cursor, Notes};
 
 use super::Tables;
 use crate::pg::{Row, Table, Tid, text, values};
@@ -21,14 +21,14 @@ fn read(row: &Row) -> Cursor {
         again: row.flag(5),
         backend: row.string(6).unwrap_or_default(),
         last_error: row.string(7),
-        bookmark: row.string(8),
+        notes: Notes::read(row.string(8)),
         destination: row.string(9).unwrap_or_default(),
     }
 }
 
 fn insert(cursor: &Cursor, table: &Table) -> Tid {
-    let (error, bookmark) =
-        (cursor.last_error.as_deref().map(text::from_utf8), cursor.bookmark.as_deref().map(text::from_utf8));
+    let notes = cursor.notes.write();
+    let [error, bookmark] = [&cursor.last_error, &notes].map(|text| text.as_deref().map(text::from_utf8));
     table.insert(values! {
         cursor.delivered_seq, cursor.until_seq, cursor.last_success, cursor.stopped_at, cursor.retired_at, cursor.again,
         cursor.backend.as_bytes(), error.as_deref(), bookmark.as_deref(), &*text::from_utf8(&cursor.destination),

@@ -138,8 +138,8 @@ impl Launcher {
             signals.notices.waiting(|oid| !existing.contains(&oid)).into_iter().for_each(|cell| cell.free());
         }
         ready.sort_unstable();
-        let (mut crowded, mut next) = (false, NEVER);
-        for (_, database) in ready {
+        let (mut crowded, mut next, mut waiting) = (false, NEVER, Vec::new());
+        for (due, database) in ready {
             let is_used = |slot: &Slot| slot.database.load(SeqCst) != 0;
             let eviction = signals.eviction_of(database);
             let has_room =
@@ -162,7 +162,13 @@ impl Launcher {
                 }
             } else {
                 crowded = true;
+                waiting.push((database, due));
             }
+        }
+        for (at, (database, since)) in signals.waiting.iter().enumerate() {
+            let (oid, due) = waiting.get(at).copied().unwrap_or((0, NEVER));
+            since.store(due, SeqCst);
+            database.store(oid, SeqCst);
         }
         if !signals.crowded.swap(crowded, SeqCst) && crowded {
             signals.slots.iter().filter(|slot| slot.database.load(SeqCst) != 0).for_each(|slot| slot.latch.set());

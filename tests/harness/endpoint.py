@@ -1,5 +1,6 @@
 """An HTTP or HTTPS endpoint that answers as a test tells it to, and remembers every request."""
 
+import gzip
 import json
 import socket
 import struct
@@ -81,6 +82,8 @@ class Endpoint(Listener):
                 body = stream.read(length)
                 if len(body) < length or (method == "POST" and not body):
                     return
+                if headers["Content-Encoding"] == "gzip":
+                    body = gzip.decompress(body)
                 reply = self._decide(
                     Request(method, path, headers, body, connection.getpeername()[1], time.monotonic())
                 )

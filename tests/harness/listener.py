@@ -11,7 +11,7 @@ from typing import Self
 
 
 class Certificate:
-    """A new authority in `ca_file`, and a certificate from it for `names`."""
+    """A new authority in `ca_file`, and from it a certificate for `names` and one for a client."""
 
     def __init__(self, folder: Path, names: str = "DNS:localhost,IP:127.0.0.1") -> None:
         def issue(name: str, *options: str) -> None:
@@ -22,10 +22,18 @@ class Certificate:
         issue("ca")
         extensions = ["-addext", f"subjectAltName={names}", "-addext", "basicConstraints=CA:FALSE"]
         issue("leaf", "-CA", "ca.pem", "-CAkey", "ca.key", *extensions)
-        self.ca_file = folder / "ca.pem"
-        self.ca_file.chmod(0o644)
+        issue("client", "-CA", "ca.pem", "-CAkey", "ca.key", *extensions[2:])
+        self.folder, self.ca_file = folder, folder / "ca.pem"
+        self.client = {"tls_cert_file": folder / "client.pem", "tls_key_file": folder / "client.key"}
+        for file in (self.ca_file, *self.client.values()):
+            file.chmod(0o644)
         self.context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.context.load_cert_chain(folder / "leaf.pem", folder / "leaf.key")
+
+    def demanding_clients(self) -> Self:
+        self.context.verify_mode = ssl.CERT_REQUIRED
+        self.context.load_verify_locations(self.ca_file)
+        return self
 
 
 class Listener(ABC):

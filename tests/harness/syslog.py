@@ -22,10 +22,11 @@ module(load="imuxsock" SysSock.Use="off")
 template(name="parsed" type="string" string="<%pri%>%protocol-version% %timereported:::date-rfc3339% \
 %hostname% %app-name% %procid% %msgid% %structured-data% %msg%\\n")
 ruleset(name="keep") {{ action(type="omfile" file="{folder}/syslog" template="parsed") }}
+template(name="local" type="string" string="<%pri%>1 - - %programname% - - -%msg%\\n")
+ruleset(name="keep_local") {{ action(type="omfile" file="{folder}/local" template="local") }}
 input(type="imudp" address="127.0.0.1" port="{udp_port}" rcvbufSize="4m" ruleset="keep")
 input(type="imtcp" address="127.0.0.1" port="0" listenPortFileName="{folder}/port" ruleset="keep")
-input(type="imuxsock" socket="{folder}/socket" useSpecialParser="off" parseHostname="on" ignoreTimestamp="off"
-      useSysTimeStamp="off" ruleset="keep")
+input(type="imuxsock" socket="{folder}/socket" ruleset="keep_local")
 """
 
 
@@ -61,7 +62,7 @@ class Rsyslog:
         self.ports = {"udp": udp_port, "tcp": int(port.read_text())}
 
     def messages(self) -> list[SyslogMessage]:
-        return [SyslogMessage.parse(line) for line in read_lines(self.folder / "syslog")]
+        return [SyslogMessage.parse(line) for line in read_lines(self.folder / "syslog", self.folder / "local")]
 
     def __enter__(self) -> Self:
         return self

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use audit_entry::{Hash, Line};
+use audit_entry::{Hash, Line, Withheld, hex};
 
 /// Lines in `seq` order.
 #[derive(Clone, Default)]
@@ -15,8 +15,17 @@ pub struct Batch {
 pub struct Item {
     pub seq: i64,
     pub hash: Hash,
+    /// What follows the hash in the line's [id](Self::id). It is empty for a whole entry.
+    form: &'static str,
     /// Where the line is in the buffer. Its line end follows.
     span: Range<usize>,
+}
+
+impl Item {
+    /// Each form of an entry has its own, since a receiver may remember that it has had or refused an id.
+    pub fn id(&self) -> String {
+        hex(&self.hash) + self.form
+    }
 }
 
 impl Batch {
@@ -24,7 +33,7 @@ impl Batch {
     pub fn push(&mut self, seq: i64, hash: Hash, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.text.len();
         write(&mut self.text);
-        self.items.push(Item { seq, hash, span: start..self.text.len() });
+        self.items.push(Item { seq, hash, form: "", span: start..self.text.len() });
         self.text.push(b'\n');
     }
 
@@ -79,6 +88,29 @@ impl<'a> Lines<'a> {
     /// All the lines, each with its line end.
     pub fn text(self) -> &'a [u8] {
         &self.text[self.first().span.start..=self.last().span.end]
+    }
+
+    /// A batch of one line, with `text` in its place.
+    fn with_text(item: &Item, form: &'static str, text: &[u8]) -> Batch {
+        Batch { text: [text, b"\n"].concat(), items: vec![Item { form, span: 0..text.len(), ..*item }] }
+    }
+
+    pub fn copy_of(self, item: &Item) -> Batch {
+        Self::with_text(item, item.form, self.line(item))
+    }
+
+    /// Ever shorter forms of an entry: without its values, without its `res_id` too, and at last only what identifies
+    /// it. Each is one whole JSON object, and all but the last still verify.
+    pub fn lesser_forms(self, item: &Item, why: Withheld) -> Vec<Batch> {
+        let line = self.parse(item);
+        let withheld = |keep_key| line.as_ref().map(|line| line.withhold(why, keep_key));
+        let (seq, hash, why) = (item.seq, hex(&item.hash), why.as_str());
+        let stub = format!(r#"{{"seq":{seq},"hash":"{hash}","withheld":"{why}"}}"#);
+        let forms = [("-withheld", withheld(true)), ("-bare", withheld(false)), ("-stub", Some(stub.into()))];
+        let mut forms: Vec<_> = forms.into_iter().filter_map(|(form, text)| Some((form, text?))).collect();
+        forms.dedup_by(|later, earlier| later.1 == earlier.1);
+        forms.retain(|(_, text)| text != self.line(item));
+        forms.iter().map(|(form, text)| Self::with_text(item, form, text)).collect()
     }
 
     /// The first lines that fit both limits, and always at least one.

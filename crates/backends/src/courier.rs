@@ -1,4 +1,4 @@
-//! The thread that drives one backend, and the one place that decides when to try again.
+//! The thread that drives one backend.
 
 use std::collections::VecDeque;
 use std::io;
@@ -6,13 +6,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::{Duration, Instant};
 
-use crate::{Batch, Failure, Start, Stop, Transport};
+use crate::retry::Sender as Retrier;
+use crate::{Batch, Failure, Health, Pace, Start, Stop, Transport};
 
 pub type Wake = Box<dyn Fn() + Send>;
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(200);
-const MAX_BACKOFF: Duration = Duration::from_secs(30);
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const TEND_INTERVAL: Duration = Duration::from_secs(1);
 /// How often progress within a batch is reported, so that one request for each entry does not mean one wake-up each.
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
@@ -26,9 +24,14 @@ pub enum Report {
         withheld: Vec<i64>,
         /// To be stored with the cursor.
         bookmark: Option<String>,
+        /// With `withheld`, the first says why.
+        warnings: Vec<String>,
+        pace: Pace,
     },
     /// An attempt failed. The courier keeps its lines and tries again.
-    Failed { error: String, retry_in: Duration },
+    Failed { error: String, retry_in: Duration, pace: Pace },
+    /// The destination's health has changed.
+    Health(Health),
 }
 
 enum Order {
@@ -45,14 +48,15 @@ pub struct Courier {
 }
 
 impl Courier {
-    pub(crate) fn start<T: Transport>(config: T::Config, start: Start, wake: Wake) -> io::Result<Self> {
+    pub(crate) fn start<T: Transport>(config: T::Config, start: Start, pace: Pace, wake: Wake) -> io::Result<Self> {
         let (orders, inbox) = channel();
         let (outbox, reports) = channel();
         let courier = Self { orders, reports, stop: Stop::default() };
         let stop = courier.stop.clone();
         std::thread::Builder::new().name("audit courier".into()).spawn(move || {
-            let (backend, queue) = (T::new(config, start, stop.clone()), VecDeque::new());
-            CourierThread { backend, inbox, outbox, wake, stop, queue, done: 0, failures: 0 }.run();
+            let (sender, health, queue) =
+                (Retrier::new(T::new(config, start, stop.clone()), pace), <_>::default(), [].into());
+            CourierThread { sender, health, inbox, outbox, wake, stop, queue, done: 0 }.run();
         })?;
         Ok(courier)
     }
@@ -70,6 +74,11 @@ impl Courier {
         let _ = self.orders.send(Order::RetryNow);
     }
 
+    /// Says whether the destination is switched off or replaced. Such a one gets no secret that it has not had.
+    pub fn set_former(&self, is_former: bool) {
+        self.stop.set_former(is_former);
+    }
+
     pub fn poll(&self) -> Option<Report> {
         self.reports.try_recv().ok()
     }
@@ -83,7 +92,9 @@ impl Drop for Courier {
 
 /// The thread's side of a courier.
 struct CourierThread<T> {
-    backend: T,
+    sender: Retrier<T>,
+    /// As it was last reported.
+    health: Health,
     inbox: Receiver<Order>,
     outbox: Sender<Report>,
     wake: Wake,
@@ -91,7 +102,6 @@ struct CourierThread<T> {
     queue: VecDeque<Batch>,
     /// How many lines of the first batch have arrived.
     done: usize,
-    failures: u32,
 }
 
 impl<T: Transport> CourierThread<T> {
@@ -105,9 +115,9 @@ impl<T: Transport> CourierThread<T> {
             if self.queue.is_empty() {
                 self.idle();
             } else if let Err(failure) = self.advance() {
-                let retry_in = delay(self.failures, failure.retry_after);
-                self.failures = self.failures.saturating_add(1);
-                self.report(Report::Failed { error: failure.error, retry_in });
+                let retry_in = self.sender.pace.back_off(failure.retry_after);
+                let error = format!("entry {}: {}", self.queue[0].after(self.done).first().seq, failure.error);
+                self.report(Report::Failed { error, retry_in, pace: self.sender.pace });
                 self.wait(retry_in);
             }
         }
@@ -115,12 +125,24 @@ impl<T: Transport> CourierThread<T> {
 
     /// Runs the backend's housekeeping until there is a batch.
     fn idle(&mut self) {
-        let mut failures = 0_u32;
+        let (mut pace, mut time) = (Pace::default(), TEND_INTERVAL);
         while self.queue.is_empty() && !self.stop.is_set() {
-            self.wait(delay(failures, None).max(TEND_INTERVAL));
+            self.wait(time.max(TEND_INTERVAL));
             if self.queue.is_empty() && !self.stop.is_set() {
-                failures = catch_panic(|| self.backend.tend()).map_or(failures.saturating_add(1), |()| 0);
+                match catch_panic(|| self.sender.backend.tend()) {
+                    Ok(()) => (pace, time) = Default::default(),
+                    Err(_) => time = pace.back_off(None),
+                }
+                self.report_health();
             }
+        }
+    }
+
+    fn report_health(&mut self) {
+        let health = self.sender.backend.health();
+        if health != self.health {
+            self.health = health.clone();
+            self.report(Report::Health(health));
         }
     }
 
@@ -128,16 +150,17 @@ impl<T: Transport> CourierThread<T> {
     fn advance(&mut self) -> Result<(), Failure> {
         let batch = &self.queue[0];
         let due = Instant::now() + REPORT_INTERVAL;
-        let (mut through_seq, mut withheld, mut bookmark) = (None, Vec::new(), None);
+        let (mut through_seq, mut withheld, mut bookmark, mut warnings) = (None, Vec::new(), None, Vec::new());
         let outcome = loop {
             let lines = batch.after(self.done);
-            let receipt = match catch_panic(|| self.backend.deliver(lines)) {
+            let receipt = match catch_panic(|| self.sender.attempt(lines)) {
                 Ok(receipt) => receipt,
                 Err(failure) => break Err(failure),
             };
             self.done += receipt.count;
             through_seq = Some(lines.items[receipt.count - 1].seq);
             withheld.extend(receipt.withheld);
+            warnings.extend(receipt.warnings);
             bookmark = receipt.bookmark;
             if self.done == batch.len() || Instant::now() >= due {
                 break Ok(());
@@ -147,9 +170,9 @@ impl<T: Transport> CourierThread<T> {
             self.queue.pop_front();
             self.done = 0;
         }
+        self.report_health();
         if let Some(through_seq) = through_seq {
-            self.failures = 0;
-            self.report(Report::Delivered { through_seq, withheld, bookmark });
+            self.report(Report::Delivered { through_seq, withheld, bookmark, warnings, pace: self.sender.pace });
         }
         outcome
     }
@@ -184,13 +207,6 @@ fn catch_panic<T>(attempt: impl FnOnce() -> Result<T, Failure>) -> Result<T, Fai
     })
 }
 
-/// The wait after `failures` earlier failures in a row. The jitter keeps many servers from retrying all at once.
-fn delay(failures: u32, retry_after: Option<Duration>) -> Duration {
-    let ceiling = FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(failures)).min(MAX_BACKOFF);
-    let backoff = ceiling.mul_f64(0.5 + fastrand::f64() / 2.0);
-    backoff.max(retry_after.unwrap_or_default().min(MAX_RETRY_AFTER))
-}
-
 #[cfg(test)]
 mod tests {
     use audit_settings::{Definition, Settings};
@@ -198,16 +214,6 @@ mod tests {
     use super::*;
     use crate::batch::Lines;
     use crate::transport::{Assurance, Receipt};
-
-    #[test]
-    fn delay_grows_to_its_cap() {
-        assert!(delay(0, None) <= FIRST_BACKOFF);
-        for failures in [8, 31, 32, u32::MAX] {
-            assert!((MAX_BACKOFF / 2..=MAX_BACKOFF).contains(&delay(failures, None)));
-        }
-        assert_eq!(delay(0, Some(Duration::from_secs(7))), Duration::from_secs(7));
-        assert_eq!(delay(0, Some(Duration::MAX)), MAX_RETRY_AFTER);
-    }
 
     struct PanicsOnce(bool);
 
@@ -234,12 +240,14 @@ mod tests {
     #[test]
     fn a_panic_is_a_failure_that_is_retried() {
         let (wake, woken) = channel();
-        let courier = Courier::start::<PanicsOnce>((), Start::New, Box::new(move || wake.send(()).unwrap())).unwrap();
+        let courier =
+            Courier::start::<PanicsOnce>((), Start::New, Pace::default(), Box::new(move || wake.send(()).unwrap()))
+                .unwrap();
         let mut batch = Batch::default();
         batch.push(7, [0; 32], |out| out.extend(b"{}"));
         courier.send(batch);
         let next = || woken.recv_timeout(Duration::from_secs(30)).ok().and_then(|()| courier.poll()).unwrap();
-        assert!(matches!(next(), Report::Failed { error, .. } if error == "internal error: out of order"));
+        assert!(matches!(next(), Report::Failed { error, .. } if error == "entry 7: internal error: out of order"));
         assert!(matches!(next(), Report::Delivered { through_seq: 7, .. }));
     }
 }

@@ -3,10 +3,12 @@
 use std::any::Any;
 use std::io;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use audit_settings::{BACKEND_DB, Definition, GENERAL, Settings, Weight};
 
 use crate::courier::{Courier, Wake};
+use crate::retry::Pace;
 use crate::transport::{Assurance, Start, Transport};
 
 /// The constants and functions of one [`Transport`], as a value that can stand in a list.
@@ -14,17 +16,29 @@ pub struct Backend {
     pub switch: &'static Definition,
     pub settings: &'static [Definition],
     pub assurance: Assurance,
+    pub patience: Duration,
     configure: fn(&Settings) -> Result<Config, String>,
     forbids: fn(&Settings, &str) -> Option<String>,
 }
 
 impl Backend {
-    pub const ALL: &[Self] =
-        &[Self::of::<crate::FileBackend>(), Self::of::<crate::SyslogBackend>(), Self::of::<crate::HttpBackend>()];
+    pub const ALL: &[Self] = &[
+        Self::of::<crate::FileBackend>(),
+        Self::of::<crate::SyslogBackend>(),
+        Self::of::<crate::HttpBackend>(),
+        Self::of::<crate::s3::S3Backend>(),
+    ];
 
     const fn of<T: Transport>() -> Self {
         let configure = |settings: &Settings| T::configure(settings).map(Config::of::<T>);
-        Self { switch: &T::SWITCH, settings: T::SETTINGS, assurance: T::ASSURANCE, configure, forbids: T::forbids }
+        Self {
+            switch: &T::SWITCH,
+            settings: T::SETTINGS,
+            assurance: T::ASSURANCE,
+            patience: T::PATIENCE,
+            configure,
+            forbids: T::forbids,
+        }
     }
 
     pub fn find(name: &str) -> Option<&'static Self> {
@@ -82,25 +96,28 @@ pub fn forbids(settings: &Settings, definition: &Definition, value: Option<&str>
 /// The [`Transport::Config`] of any backend.
 #[derive(Clone)]
 pub struct Config {
+    /// As [`Transport::interval`] gives it.
+    pub interval: Duration,
     value: Arc<dyn Any + Send + Sync>,
     equals: fn(&Self, &Self) -> bool,
-    start: fn(&Self, Start, Wake) -> io::Result<Courier>,
+    start: fn(&Self, Start, Pace, Wake) -> io::Result<Courier>,
 }
 
 impl Config {
     pub fn of<T: Transport>(config: T::Config) -> Self {
         Self {
+            interval: T::interval(&config),
             value: Arc::new(config),
             equals: |ours, other| ours.value.downcast_ref::<T::Config>() == other.value.downcast_ref(),
-            start: |ours, start, wake| {
-                Courier::start::<T>(ours.value.downcast_ref().cloned().expect("of one type"), start, wake)
+            start: |ours, start, pace, wake| {
+                Courier::start::<T>(ours.value.downcast_ref().cloned().expect("of one type"), start, pace, wake)
             },
         }
     }
 
     /// Starts a courier. Its thread inherits the caller's signal mask, and calls `wake` after each report.
-    pub fn start(&self, start: Start, wake: impl Fn() + Send + 'static) -> io::Result<Courier> {
-        (self.start)(self, start, Box::new(wake))
+    pub fn start(&self, start: Start, pace: Pace, wake: impl Fn() + Send + 'static) -> io::Result<Courier> {
+        (self.start)(self, start, pace, Box::new(wake))
     }
 }
 

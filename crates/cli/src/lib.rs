@@ -7,6 +7,7 @@ use clap::Parser;
 
 mod db;
 mod keys;
+mod metrics;
 mod serve;
 mod text;
 pub mod verify;
@@ -20,15 +21,18 @@ const FAILED: u8 = 2;
 enum Command {
     /// Makes an Ed25519 key pair for signed checkpoints
     Keygen(keys::Args),
+    /// Prints or serves Prometheus metrics: delivery, coverage and the last verification
+    Metrics(metrics::Args),
     /// Serves the web console, where people read the log and manage rules
     Serve(serve::Args),
-    /// Checks that no entry in the files was changed, removed, inserted or reordered
-    Verify(verify::Args),
+    /// Checks that no entry in the files or a bucket was changed, removed, inserted or reordered
+    Verify(Box<verify::Args>),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Keygen(args) => keys::run(&args),
+        Command::Metrics(args) => metrics::run(args),
         Command::Serve(args) => serve::run(&args),
         Command::Verify(args) => verify::run(&args),
     };

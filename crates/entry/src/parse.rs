@@ -168,6 +168,15 @@ impl<'a> Line<'a> {
         self.action.filter(|_| self.model == crate::event::MODEL.as_bytes())
     }
 
+    pub fn is_alarm(&self) -> bool {
+        crate::event::ALARMS.iter().any(|alarm| self.event() == Some(alarm.as_bytes()))
+    }
+
+    /// `ts` in microseconds since 1970.
+    pub fn micros(&self) -> Option<i64> {
+        chrono::DateTime::parse_from_rfc3339(str::from_utf8(self.ts).ok()?).ok().map(|time| time.timestamp_micros())
+    }
+
     /// The line without its values, and without `res_id` too unless `keep_key`. It passes the same checks.
     pub fn withhold(&self, why: Withheld, keep_key: bool) -> Vec<u8> {
         let (why, [head, key_part, _]) = (self.withheld.unwrap_or(why), self.parts);

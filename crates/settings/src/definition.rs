@@ -11,6 +11,8 @@ pub struct Definition {
     pub weight: Weight,
     /// For a value that may hold a secret: the form in which it may be shown.
     pub redact: Option<fn(&str) -> String>,
+    /// What `audit_set` checks besides. It may open a file, which reading a setting must never do.
+    pub trial: fn(&str) -> Result<(), String>,
 }
 
 /// Who may change a setting with `audit_set`.
@@ -35,7 +37,16 @@ pub enum Weight {
 }
 
 pub const fn define(name: &'static str, default: &'static str, kind: Kind, about: &'static str) -> Definition {
-    Definition { name, about, default, kind, setter: Setter::Superuser, weight: Weight::Tuning, redact: None }
+    Definition {
+        name,
+        about,
+        default,
+        kind,
+        setter: Setter::Superuser,
+        weight: Weight::Tuning,
+        redact: None,
+        trial: |_| Ok(()),
+    }
 }
 
 impl PartialEq for Definition {
@@ -55,6 +66,10 @@ impl Definition {
 
     pub const fn secret(self, redact: fn(&str) -> String) -> Self {
         Self { redact: Some(redact), ..self }
+    }
+
+    pub const fn tried_by(self, trial: fn(&str) -> Result<(), String>) -> Self {
+        Self { trial, ..self }
     }
 
     /// A value without its stray spaces and quotes, in its usual spelling. The error never quotes it.

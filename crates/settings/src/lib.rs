@@ -9,5 +9,5 @@ pub mod value;
 pub use definition::{Definition, Setter, Weight, define};
 pub use general::{BACKEND_DB, GENERAL};
 pub use layers::{Layer, Settings, Source};
-pub use record::Record;
+pub use record::{Record, fingerprint};
 pub use value::Kind;

@@ -23,7 +23,7 @@ struct RecordedValue {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record(BTreeMap<String, RecordedValue>);
 
-fn fingerprint(salt: &str, value: &str) -> String {
+pub fn fingerprint(salt: &str, value: &str) -> String {
     audit_entry::hex(&Sha256::new_with_prefix(salt).chain_update(value).finalize()[..FINGERPRINT_BYTES])
 }
 
@@ -70,6 +70,22 @@ impl Settings {
 }
 
 impl Record {
+    /// The record with only a fingerprint of each secret that is `unneeded`.
+    pub fn without_secrets(
+        mut self,
+        salt: &str,
+        definitions: &[Definition],
+        unneeded: impl Fn(&Definition) -> bool,
+    ) -> Self {
+        for definition in definitions.iter().filter(|it| unneeded(it)) {
+            let Some(it) = self.0.get_mut(definition.name).filter(|it| it.fingerprint.is_none()) else { continue };
+            let shown = definition.show(&it.value);
+            it.fingerprint = (shown != it.value).then(|| fingerprint(salt, &it.value));
+            it.value = shown;
+        }
+        self
+    }
+
     /// The values in which this record differs from another, as they may be shown, each with its layer.
     pub fn unlike(&self, other: &Self) -> BTreeMap<&str, BTreeMap<&'static str, &str>> {
         let differing = self.0.iter().filter(|&(name, recorded)| other.0.get(name) != Some(recorded));

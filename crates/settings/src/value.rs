@@ -1,5 +1,6 @@
 //! Reads a value as people write it.
 
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 const MAX_TEXT_BYTES: usize = 64 * 1024;
@@ -90,6 +91,14 @@ pub fn path(text: &str) -> Result<(), String> {
     Ok(())
 }
 
+/// For a file that need not be there yet.
+pub fn not_a_folder(text: &str) -> Result<(), String> {
+    if text.ends_with('/') || std::path::Path::new(text).is_dir() {
+        return Err("it is a folder, and must be a file, such as audit.jsonl in that folder".into());
+    }
+    Ok(())
+}
+
 /// For a path that is shown in views and entries. A secret pasted there by mistake is refused, as it lacks the `/`.
 pub fn full_path(text: &str) -> Result<(), String> {
     if text.starts_with('/') { path(text) } else { Err("it must be the full path of a file".into()) }
@@ -105,6 +114,10 @@ pub fn label(text: &str) -> Result<(), String> {
 pub fn word(text: &str) -> Result<(), String> {
     if text.contains("://") || (!text.starts_with('/') && text.contains(char::is_whitespace)) {
         return Err("it must be a host's name or address alone, or the path of a socket".into());
+    }
+    let is_ipv6 = text.trim_matches(['[', ']']).split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
+    if !text.starts_with('/') && text.contains(':') && !is_ipv6 {
+        return Err("it must have no port, which goes in syslog_port".into());
     }
     label(text)
 }

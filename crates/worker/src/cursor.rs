@@ -1,7 +1,8 @@
 //! A row of `audit.cursor`: how far one destination has got.
 
-use audit_backends::Backend;
+use audit_backends::{Backend, Pace};
 use audit_settings::{Record, Settings};
+use serde::{Deserialize, Serialize};
 
 /// The `backend` of the row that holds the sealer's own last error.
 pub const SEALER: &str = "db";
@@ -16,9 +17,40 @@ pub struct Cursor {
     pub again: bool,
     pub backend: String,
     pub last_error: Option<String>,
-    pub bookmark: Option<String>,
+    pub notes: Notes,
     /// The backend's settings, as JSON.
     pub destination: String,
+}
+
+/// What one worker leaves for the next, in the column `bookmark`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Notes {
+    /// The backend's own.
+    pub bookmark: Option<String>,
+    pub pace: Pace,
+    /// When to try again, if the last attempt failed.
+    pub retry_at: Option<i64>,
+    /// The first entry that the destination may have lost, and that only a running courier would send again.
+    pub doubtful_from: Option<i64>,
+}
+
+impl Notes {
+    /// The column has JSON, or only the backend's bookmark if there is no more to say.
+    pub fn read(column: Option<String>) -> Self {
+        let json = column.as_deref().and_then(|text| serde_json::from_str(text).ok());
+        json.unwrap_or(Self { bookmark: column, ..Self::default() })
+    }
+
+    pub fn write(&self) -> Option<String> {
+        let is_plain = *self == Self::read(self.bookmark.clone());
+        if is_plain { self.bookmark.clone() } else { serde_json::to_string(self).ok() }
+    }
+
+    /// Forgets all but the bookmark, so that the next attempt comes at once and is a whole one.
+    pub fn start_afresh(&mut self) {
+        *self = Self { bookmark: self.bookmark.take(), ..Self::default() };
+    }
 }
 
 impl Cursor {
@@ -49,6 +81,7 @@ impl Cursor {
     /// Makes `from_seq` the next entry to send. Returns the entries that this skips.
     pub fn replay(&mut self, from_seq: i64) -> std::ops::Range<i64> {
         self.again |= from_seq <= self.delivered_seq;
+        self.notes.start_afresh();
         // A backend that is off stays idle until it is switched on.
         self.until_seq = self.until_seq.map(|_| 0);
         std::mem::replace(&mut self.delivered_seq, from_seq - 1) + 1..from_seq
@@ -57,6 +90,7 @@ impl Cursor {
     /// The cursor for a copy of the trail, which sends only to the destinations that its own settings switch on.
     pub fn for_copy(mut self, settings: &Settings, chain: &str) -> Self {
         let Some(backend) = Backend::find(&self.backend) else { return self };
+        self.notes.start_afresh();
         if self.until_seq.is_some() || !backend.is_on(settings) {
             self.until_seq = Some(0);
         }

@@ -27,17 +27,19 @@ impl Lanes {
     /// Makes `from_seq` the next entry that a backend sends. Returns the entries that this skips.
     pub fn replay(&mut self, backend: &'static Backend, from_seq: i64) -> std::ops::Range<i64> {
         let mut lane = self.take(|it| it.is_current(backend)).unwrap_or(Lane::new(backend, Cursor::unused(backend)));
+        lane.drop_courier();
         let skipped = lane.cursor.replay(from_seq);
-        lane.restart();
         self.0.push(lane);
         skipped
     }
 
     /// While [`Self::follow`] has to wait, starts a new worker's lanes, except those that it would redirect or stop.
     pub fn resume(&mut self, settings: &Settings, chain: &str) {
-        for lane in self.0.iter_mut().filter(|lane| !lane.is_configured()) {
+        for lane in &mut self.0 {
             let stays = lane.backend.is_on(settings) && lane.cursor.is_at(lane.backend, settings, chain);
+            lane.set_former(!stays);
             let config = match lane.is_enabled() {
+                _ if lane.is_configured() => continue,
                 true if stays => lane.backend.config(settings),
                 true => continue,
                 false => recorded_config(lane, settings, chain),
@@ -73,6 +75,10 @@ impl Lanes {
             cursor.destination = serde_json::to_string(&record).unwrap_or_default();
             lane.configure(backend.config(settings));
             self.0.push(lane);
+        }
+        for lane in &mut self.0 {
+            lane.set_former(!lane.is_enabled());
+            lane.drop_secrets(chain);
         }
         self.settle();
     }

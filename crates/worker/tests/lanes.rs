@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use audit_backends::{Backend, Batch, DEFINITIONS};
 use audit_settings::{Layer, Settings};
+use audit_worker::cursor::Notes;
 use audit_worker::lane::News;
 use audit_worker::lanes::Lanes;
 
@@ -36,7 +37,7 @@ fn deliver(lanes: &mut Lanes) -> News {
     };
     let ((wake, woken), mut news) = (channel(), News::default());
     let wake = move || _ = wake.send(());
-    lanes.0[0].feed(3, read, |config, start| config.start(start, wake.clone())).unwrap();
+    lanes.0[0].feed(3, read, |config, start, pace| config.start(start, pace, wake.clone())).unwrap();
     woken.recv_timeout(Duration::from_secs(30)).unwrap();
     lanes.0[0].collect(&mut news);
     news
@@ -87,4 +88,38 @@ fn a_copy_sends_only_where_its_own_settings_say() {
     assert_eq!(cursor.clone().for_copy(&file_at("/a"), "chain"), cursor);
     assert_eq!(cursor.clone().for_copy(&file_at("/b"), "chain").destination, "");
     assert_eq!(cursor.for_copy(&settings(&[]), "chain").until_seq, Some(0));
+}
+
+#[test]
+fn the_next_worker_keeps_the_wait_and_goes_back_to_entries_in_doubt() {
+    let mut cursor = following(&file_at("/a"), 7).0.remove(0).cursor;
+    (cursor.notes.retry_at, cursor.notes.doubtful_from) = (Some(i64::MAX), Some(5));
+    cursor.notes = Notes::read(cursor.notes.write());
+    let mut lanes = Lanes::new([&cursor].into_iter());
+    lanes.follow(&file_at("/a"), "chain", 9, || unreachable!());
+    let (range, due) = lanes.0[0].next(9).unwrap();
+    assert!(range == (5, 9) && (50_000_000..=60_000_000).contains(&(due - audit_store::now())));
+    assert_eq!(lanes.0[0].wants(9), None);
+    lanes.0[0].hurry(9);
+    assert_eq!(lanes.0[0].wants(9), Some((5, 9)));
+}
+
+#[test]
+fn a_bookmark_of_an_earlier_release_is_kept_as_it_is() {
+    let stored = Some("12:34:56:0011223344556677".to_owned());
+    assert_eq!((Notes::read(stored.clone()).bookmark, Notes::read(stored.clone()).write()), (stored.clone(), stored));
+}
+
+#[test]
+fn a_few_entries_wait_for_the_interval_and_many_do_not() {
+    let s3 = settings(&[
+        ("backend_s3", "on"),
+        ("s3_bucket", "trail"),
+        ("s3_credentials_file", "/key"),
+        ("s3_interval", "1h"),
+    ]);
+    let mut lanes = following(&s3, 0);
+    assert_eq!(lanes.0[0].wants(1), Some((1, 1)));
+    lanes.0[0].cursor.last_success = Some(audit_store::now());
+    assert_eq!([4999, 5000].map(|seq| lanes.0[0].wants(seq)), [None, Some((1, 5000))]);
 }

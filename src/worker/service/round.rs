@@ -60,7 +60,7 @@ impl Service {
     /// Tells those who are waiting in `audit_flush`. A destination that is switched off and fails holds up nobody.
     fn answer_tickets(&mut self) -> Option<()> {
         let lanes = &self.delivery.lanes.0;
-        let is_owed = |seq| lanes.iter().any(|lane| lane.owes(seq) && (lane.is_enabled() || lane.retry_at.is_none()));
+        let is_owed = |seq| lanes.iter().any(|lane| lane.owes(seq) && (lane.is_enabled() || lane.retry_at().is_none()));
         let met = self.tickets.iter().take_while(|&&(_, seq)| !is_owed(seq)).count();
         if let Some(&(ticket, _)) = self.tickets.range(..met).next_back() {
             self.store()?;
@@ -87,8 +87,8 @@ impl Service {
         }
         self.duties.patrol();
         let is_asked = self.slot.asked.load(SeqCst) > self.served;
-        let awaits_answer = self.delivery.lanes.0.iter().any(Lane::awaits_first_answer);
-        let phase = self.turn.phase(now(), must_yield, awaits_answer, self.settings.duration("http_timeout"));
+        let patience = self.delivery.lanes.0.iter().filter_map(Lane::awaits_answer_until).max();
+        let phase = self.turn.phase(now(), must_yield, patience);
         let is_working = phase == Phase::Working;
         let has_new_commits = self.slot.woken.load(SeqCst) && self.sealed_at + NAP_MICROS <= now();
         if is_working && (self.must_seal || is_asked || has_new_commits) {
@@ -115,6 +115,9 @@ impl Service {
         // Waiting for a standby counts as work, since the next worker would have to begin the wait again.
         let has_work = self.must_seal || self.slot.woken.load(SeqCst) || awaits_standby;
         let may_leave = phase == Phase::Over || !(is_sending || (is_working && has_work));
+        if may_leave && must_yield {
+            self.delivery.lanes.0.iter_mut().for_each(Lane::cut_short);
+        }
         if (may_leave && must_yield) || self.stored_at + STORE_MICROS <= now() {
             self.store()?;
         }
@@ -130,13 +133,14 @@ impl Service {
         let now = now();
         let when = |condition: bool, time: i64| if condition { time } else { NEVER };
         let owing = self.delivery.lanes.0.iter().filter(|lane| lane.can_run() && lane.owes(self.head.seq));
-        // A new courier starts its back-off afresh, so a failing one is not brought back at once.
-        let retry = owing
-            .map(|lane| lane.retry_at.or(awaits_standby.then_some(now)).map_or(now, |at| at.max(now + TURN_MICROS)))
-            .min();
+        let fed_at = |lane: &Lane| lane.next(self.head.seq).map(|(_, due)| due);
+        // A failing destination leaves the worker to others for at least a turn.
+        let retry = |lane: &Lane| lane.retry_at().or(awaits_standby.then_some(now)).map(|at| at.max(now + TURN_MICROS));
+        let waiting = owing.clone().filter_map(fed_at).filter(|&due| due > self.delivery.fed_at).min();
+        let retry = owing.map(|lane| retry(lane).max(fed_at(lane)).map_or(now, |at| at.max(now))).min();
         let timed = self.checkpoint_at().min(self.duties.next());
         let wake_at = [
-            when(is_working, timed),
+            when(is_working, timed.min(waiting.unwrap_or(NEVER))),
             when(must_yield, now + TURN_MICROS),
             when(self.must_seal && is_working, now),
             when(self.slot.woken.load(SeqCst) && is_working, self.sealed_at + NAP_MICROS),

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use audit_entry::event;
 use audit_settings::Settings;
 use audit_store::{Head, now};
-use audit_worker::lane::Lane;
 
 use super::{STATISTICS_MICROS, Service, locked};
 use crate::pg::{self, Snapshot, error, process, text, transaction};
@@ -89,7 +88,7 @@ impl Service {
             self.tickets.truncate(100);
             self.tickets.push_back((ticket, self.head.seq));
             if self.slot.asked.load(SeqCst) > self.slot.done.load(SeqCst) {
-                self.delivery.lanes.0.iter_mut().for_each(Lane::retry_now);
+                self.delivery.lanes.0.iter_mut().for_each(|lane| lane.hurry(self.head.seq));
             }
         }
         Some(())

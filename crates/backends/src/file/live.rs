@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use audit_entry::Line;
 use chrono::{DateTime, Utc};
+use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::io::Errno;
 
 use crate::transport::Stop;
 
@@ -56,8 +58,8 @@ impl LiveFile {
         if start == self.len {
             return Ok(());
         }
-        if self.is_torn(start)? {
-            self.file.set_len(start)?;
+        // An append-only file cannot be truncated, so it keeps a torn line too.
+        if self.is_torn(start)? && self.file.set_len(start).is_ok() {
             self.len = start;
             self.file.sync_data()?;
         } else {
@@ -91,8 +93,22 @@ impl LiveFile {
         Ok(ours && !Line::parse(tail.trim_ascii_end()).is_ok_and(|line| line.check().is_ok()))
     }
 
+    /// Fails if the disk has no room. Otherwise each attempt would write a part and take it back, and `tail -F` reads a
+    /// file that has shrunk from its start again.
+    fn reserve(&self, bytes: u64) -> io::Result<()> {
+        // A file system that tells no size, or cannot reserve, may still have room.
+        let is_short =
+            fstatvfs(&self.file).is_ok_and(|it| it.f_blocks > 0 && it.f_bavail.saturating_mul(it.f_frsize) < bytes);
+        match fallocate(&self.file, FallocateFlags::KEEP_SIZE, self.len, bytes.max(1)) {
+            Err(cause @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(cause.into()),
+            Err(_) if is_short => Err(Errno::NOSPC.into()),
+            _ => Ok(()),
+        }
+    }
+
     /// Returns when `text` is on disk.
     pub fn append(&mut self, text: &[u8]) -> io::Result<()> {
+        self.reserve(text.len() as u64)?;
         self.file.write_all(text)?;
         // Rotation goes by mtime, so a write that crosses midnight must leave the old day's date on the file.
         if self.locked_at.date_naive() < Utc::now().date_naive() {
@@ -184,9 +200,18 @@ pub(super) fn sync_folder_of(path: &Path) -> Result<(), String> {
     }
 }
 
-/// Formats an I/O error as `could not VERB "PATH": CAUSE`.
+/// Formats an I/O error as `could not VERB "PATH": CAUSE`, with a remedy where one is known.
 pub(super) fn failed(verb: &str, path: &Path) -> impl Fn(io::Error) -> String {
-    move |cause| format!("could not {verb} \"{}\": {cause}", path.display())
+    move |cause| {
+        let remedy = match cause.kind() {
+            _ if matches!(verb, "read" | "rotate") => "",
+            ErrorKind::PermissionDenied => "; let the server's user write to the file and its folder",
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "; free some space, or set file_keep_days",
+            ErrorKind::ReadOnlyFilesystem => "; under systemd, add the folder to the service's ReadWritePaths",
+            _ => "",
+        };
+        format!("could not {verb} \"{}\": {cause}{remedy}", path.display())
+    }
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 //! A line counts as written only if its hash is in a file, so a line with the same `seq` from another database or
 //! branch is never taken for it. A bookmark only shortens the search: if it is in doubt, more is read.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 use std::fs::{File, Metadata};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
@@ -12,7 +12,6 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use audit_entry::{Hash, Line, hex, unhex};
-use chrono::DateTime;
 use sha2::{Digest, Sha256};
 
 use super::live::failed;
@@ -100,26 +99,35 @@ pub(super) struct Search<'a> {
     /// How far each file has been read, by inode.
     reached: HashMap<u64, Bookmark>,
     written: Written,
+    warnings: BTreeSet<String>,
 }
 
 impl<'a> Search<'a> {
     pub fn begin(live: &Path, bookmark: &'a Bookmark, next: Lines<'a>, stop: &'a Stop) -> Result<Self, String> {
         let first = next.parse(next.first());
         // With no bookmark, skip files older than the first entry: no line is written before its entry exists.
-        let made = first.as_ref().and_then(|line| DateTime::parse_from_rfc3339(str::from_utf8(line.ts).ok()?).ok());
+        let made = first.as_ref().and_then(Line::micros);
         let since =
-            made.filter(|_| bookmark.mtime == 0).map_or(bookmark.mtime, |made| made.timestamp() - CLOCK_SLACK_SECONDS);
+            made.filter(|_| bookmark.mtime == 0).map_or(bookmark.mtime, |made| made / 1_000_000 - CLOCK_SLACK_SECONDS);
         let (chain, first_seq) = (first.map(|line| line.chain), next.first().seq);
-        let mut search =
-            Self { bookmark, stop, chain, first_seq, since, reached: HashMap::new(), written: Written::default() };
+        let mut search = Self {
+            bookmark,
+            stop,
+            chain,
+            first_seq,
+            since,
+            reached: HashMap::new(),
+            written: Written::default(),
+            warnings: [].into(),
+        };
         search.read_files(live, false)?;
         Ok(search)
     }
 
-    /// The caller holds the live file's lock.
-    pub fn finish(mut self, live: &Path) -> Result<Written, String> {
+    /// The caller holds the live file's lock. With the lines come warnings of the files that were passed over.
+    pub fn finish(mut self, live: &Path) -> Result<(Written, Vec<String>), String> {
         self.read_files(live, true)?;
-        Ok(self.written)
+        Ok((self.written, self.warnings.into_iter().collect()))
     }
 
     fn read_files(&mut self, live: &Path, is_locked: bool) -> Result<(), String> {
@@ -128,6 +136,10 @@ impl<'a> Search<'a> {
                 match File::open(&path) {
                     // Another process has rotated or removed it.
                     Err(cause) if cause.kind() == ErrorKind::NotFound && !is_locked => {}
+                    Err(cause) if cause.kind() == ErrorKind::PermissionDenied && path != live => {
+                        let error = failed("read", &path)(cause);
+                        self.warnings.insert(format!("{error}, so any entries that only it has are written again"));
+                    }
                     file => file.and_then(|file| self.read_file(&file)).map_err(failed("read", &path))?,
                 }
             }

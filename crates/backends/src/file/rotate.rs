@@ -1,14 +1,14 @@
 //! Daily rotation: how rotated files are named, found and removed.
 
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, NaiveDate, Utc};
 
-use super::live::{failed, folder_of};
+use super::live::{LiveFile, failed, folder_of};
 
 /// The UTC day on which the file was last written, if it has lines and that day is over.
 pub(super) fn finished_day(file: &Metadata) -> Option<NaiveDate> {
@@ -16,12 +16,19 @@ pub(super) fn finished_day(file: &Metadata) -> Option<NaiveDate> {
     (file.len() > 0 && day < Utc::now().date_naive()).then_some(day)
 }
 
-/// Renames the live file to `path.DAY`, or to the first free `path.DAY.N`. The caller holds its lock, so no other
-/// writer can take the name between the look and the move.
-pub(super) fn rename(path: &Path, day: NaiveDate) -> Result<(), String> {
+/// Renames the live file to `path.DAY`, or to the first free `path.DAY.N`, and makes a new one with its group and mode.
+/// We hold its lock, so no other writer can take the name between the look and the move.
+pub(super) fn rename(live: &LiveFile, day: NaiveDate) -> Result<(), String> {
+    let path = &live.path;
     let suffixes = std::iter::once(day.to_string()).chain((1..).map(|number| format!("{day}.{number}")));
     let free = suffixes.map(|suffix| path.with_added_extension(suffix)).find(|name| name.symlink_metadata().is_err());
-    fs::rename(path, free.expect("the suffixes never end")).map_err(failed("rotate", path))
+    fs::rename(path, free.expect("the suffixes never end")).map_err(failed("rotate", path))?;
+    // If the file cannot be made, opening it says why. Only a member of the group can hand a file to it.
+    if let Ok(new) = File::options().append(true).create(true).mode(0o600).open(path) {
+        let _ = fchown(&new, None, Some(live.found.gid()));
+        let _ = new.set_permissions(live.found.permissions());
+    }
+    Ok(())
 }
 
 /// Removes the files of days more than `keep_days` before today. A failure must not stop delivery, so it is ignored,
@@ -60,7 +67,7 @@ pub(super) fn live_and_rotated(path: &Path) -> io::Result<Vec<(PathBuf, Metadata
         }
         match file.metadata() {
             Ok(found) if found.is_file() => files.push((file, found)),
-            Err(cause) if cause.kind() != ErrorKind::NotFound => return Err(cause),
+            Err(cause) if cause.kind() != ErrorKind::NotFound && !file.is_symlink() => return Err(cause),
             _ => {}
         }
     }

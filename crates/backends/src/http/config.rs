@@ -2,19 +2,18 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use audit_settings::Weight::{Address, Pinned, Vital};
 use audit_settings::value::{full_path, parses};
 use audit_settings::{Definition, Kind, Settings, Source, define};
 
-use super::check::{check_header_name, check_header_value, check_url, redact_url};
-use crate::tls;
+use crate::web::{self, Route};
+use crate::{check_header_name, check_header_value, check_url, redact_url, tls};
 
 const HEADER: &str = "http_auth_header";
-const HEADER_FILE: &str = "http_auth_header_file";
+pub const HEADER_FILE: &str = "http_auth_header_file";
 /// The settings that decide who receives the header.
-pub const RECEIVER: [&str; 2] = ["http_url", "tls_ca_file"];
+pub const RECEIVER: [&str; 3] = ["http_url", "http_proxy", "tls_ca_file"];
 
 pub const SETTINGS: &[Definition] = &[
     define("http_url", "", Kind::Text(check_url), "The URL that entries are posted to.").is(Address).secret(redact_url),
@@ -23,10 +22,22 @@ pub const SETTINGS: &[Definition] = &[
         .secret(|_| "[masked]".into()),
     define(HEADER_FILE, "", Kind::Text(full_path), "A file that holds that value.").is(Vital),
     define("http_auth_name", "Authorization", Kind::Text(check_header_name), "The name of that header.").is(Vital),
-    define("http_format", "json", Kind::Text(parses::<HttpFormat>), "json, ndjson or array.").is(Pinned),
+    define(
+        "http_format",
+        "json",
+        Kind::Text(parses::<HttpFormat>),
+        "What a request holds: json, ndjson, array, opensearch, otlp or splunk.",
+    )
+    .is(Pinned),
     define("http_batch_size", "500", Kind::Number(1, 100_000), "The most entries in one request."),
     define("http_timeout", "10s", Kind::Duration(10, 3_600_000), "How long a request may take.").is(Pinned),
+    define("http_gzip", "off", Kind::Flag, "Compresses each request.").is(Pinned),
+    define("http_splunk_ack", "on", Kind::Flag, "Waits until Splunk has indexed each request.").is(Pinned),
+    web::proxy_setting("http_proxy"),
+    web::PROXY_AUTH_FILE,
     tls::CA_FILE,
+    tls::CERT_FILE,
+    tls::KEY_FILE,
 ];
 
 /// The setting that holds the secret, and its layer, if that is the environment or the config file.
@@ -56,8 +67,9 @@ pub struct HttpConfig {
     pub auth: Option<Auth>,
     pub format: HttpFormat,
     pub batch_size: usize,
-    pub timeout: Duration,
-    pub tls_ca_file: Option<PathBuf>,
+    pub gzip: bool,
+    pub splunk_ack: bool,
+    pub route: Route,
 }
 
 /// The value of the header that authenticates a request.
@@ -74,6 +86,9 @@ pub enum HttpFormat {
     Json,
     Ndjson,
     Array,
+    OpenSearch,
+    Otlp,
+    Splunk,
 }
 
 impl FromStr for HttpFormat {
@@ -84,7 +99,10 @@ impl FromStr for HttpFormat {
             "json" => Ok(Self::Json),
             "ndjson" => Ok(Self::Ndjson),
             "array" => Ok(Self::Array),
-            _ => Err("it must be json, ndjson or array".into()),
+            "opensearch" => Ok(Self::OpenSearch),
+            "otlp" => Ok(Self::Otlp),
+            "splunk" => Ok(Self::Splunk),
+            _ => Err("it must be json, ndjson, array, opensearch (also for Elasticsearch), otlp or splunk".into()),
         }
     }
 }

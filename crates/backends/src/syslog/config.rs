@@ -1,13 +1,12 @@
 //! The syslog backend's settings.
 
-use std::path::PathBuf;
 use std::str::FromStr;
 
 use audit_settings::Weight::{Address, Pinned};
 use audit_settings::value::{SIZE, parses, word};
 use audit_settings::{Definition, Kind, define};
 
-use crate::tls;
+use crate::tls::{self, TlsFiles};
 
 pub const SETTINGS: &[Definition] = &[
     define("syslog_host", "localhost", Kind::Text(word), "The syslog server, or the path of its socket.").is(Address),
@@ -15,8 +14,17 @@ pub const SETTINGS: &[Definition] = &[
     define("syslog_protocol", "udp", Kind::Text(parses::<SyslogProtocol>), "udp, tcp, tls or unix.").is(Address),
     define("syslog_facility", "local0", Kind::Text(parses::<Facility>), "The facility of syslog messages.").is(Pinned),
     define("syslog_max_bytes", "8000", SIZE, "The longest syslog message.").is(Pinned),
+    define("syslog_framing", "octet", Kind::Text(check_framing), "How tcp and tls part messages: octet or newline.")
+        .is(Pinned),
     tls::CA_FILE,
+    tls::CERT_FILE,
+    tls::KEY_FILE,
 ];
+
+fn check_framing(text: &str) -> Result<(), String> {
+    let is_known = ["octet", "newline"].iter().any(|name| name.eq_ignore_ascii_case(text));
+    if is_known { Ok(()) } else { Err("it must be octet or newline".into()) }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SyslogConfig {
@@ -27,7 +35,9 @@ pub struct SyslogConfig {
     pub facility: Facility,
     /// The longest message, with its header.
     pub max_bytes: usize,
-    pub tls_ca_file: Option<PathBuf>,
+    /// Whether a line end follows each message on a stream, in place of its length before it.
+    pub ends_lines: bool,
+    pub tls: TlsFiles,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

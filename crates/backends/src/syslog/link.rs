@@ -9,7 +9,7 @@ use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
-use crate::{SyslogConfig, SyslogProtocol, tls};
+use crate::{SyslogConfig, SyslogProtocol};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// UDP has no flow control, and a receiver's default buffer holds about a hundred entries. This allows 5,000
@@ -38,6 +38,10 @@ pub(super) fn place(config: &SyslogConfig) -> String {
     format!("{scheme}://{}:{}", config.host, config.port)
 }
 
+fn host(config: &SyslogConfig) -> &str {
+    config.host.trim_start_matches('[').trim_end_matches(']')
+}
+
 fn socket_path(config: &SyslogConfig) -> &str {
     if config.host.starts_with('/') { &config.host } else { "/dev/log" }
 }
@@ -45,7 +49,7 @@ fn socket_path(config: &SyslogConfig) -> &str {
 impl Link {
     /// UDP cannot tell at once which of a host's addresses listens, so each `attempt` takes the next.
     pub fn open(config: &SyslogConfig, attempt: usize) -> io::Result<Self> {
-        let host = config.host.trim_start_matches('[').trim_end_matches(']');
+        let host = host(config);
         match config.protocol {
             SyslogProtocol::Udp => {
                 let addresses = resolve(host, config.port)?;
@@ -61,7 +65,7 @@ impl Link {
             }
             SyslogProtocol::Tcp => tcp(host, config.port).map(Self::Tcp),
             SyslogProtocol::Tls => {
-                let settings = tls::roots(config.tls_ca_file.as_deref()).and_then(tls::client);
+                let settings = config.tls.client(true);
                 let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
                 let session = ClientConnection::new(Arc::new(settings.map_err(io::Error::other)?), name);
                 let mut stream = StreamOwned::new(session.map_err(io::Error::other)?, tcp(host, config.port)?);
@@ -79,17 +83,24 @@ impl Link {
         }
     }
 
-    pub fn send(&mut self, messages: &[Vec<u8>]) -> io::Result<()> {
+    /// Whether the host's name no longer has the address that datagrams go to. Nothing else would tell.
+    pub fn has_moved(&self, config: &SyslogConfig) -> bool {
+        let Self::Udp(socket, _) = self else { return false };
+        resolve(host(config), config.port).is_ok_and(|now| socket.peer_addr().is_ok_and(|peer| !now.contains(&peer)))
+    }
+
+    pub fn send(&mut self, messages: &[Vec<u8>], ends_lines: bool) -> io::Result<()> {
+        let framed = if ends_lines { as_lines } else { octet_counted };
         match self {
             Self::Udp(socket, due) => messages.iter().try_for_each(|message| {
                 pace(due, message.len());
                 socket.send(message).map(drop)
             }),
-            Self::Tcp(stream) => stream.write_all(&octet_counted(messages)),
-            Self::Tls(stream) => stream.write_all(&octet_counted(messages)).and_then(|()| stream.flush()),
+            Self::Tcp(stream) => stream.write_all(&framed(messages)),
+            Self::Tls(stream) => stream.write_all(&framed(messages)).and_then(|()| stream.flush()),
             Self::UnixDatagram(socket) => messages.iter().try_for_each(|message| socket.send(message).map(drop)),
             // Local daemons read a stream by lines.
-            Self::UnixStream(socket) => socket.write_all(&[messages.join(&b'\n').as_slice(), b"\n"].concat()),
+            Self::UnixStream(socket) => socket.write_all(&as_lines(messages)),
         }
     }
 
@@ -100,7 +111,11 @@ impl Link {
         let read = match self {
             Self::Udp(socket, _) => socket.take_error()?.map_or(Ok(1), Err),
             Self::UnixDatagram(_) => Ok(1),
-            Self::Tcp(stream) => stream.read(&mut buffer),
+            // 21 and 3 begin a TLS alert.
+            Self::Tcp(stream) => stream.read(&mut buffer).and_then(|length| match buffer[..length] {
+                [21, 3, ..] => Err(io::Error::other("the receiver speaks TLS")),
+                _ => Ok(length),
+            }),
             Self::Tls(stream) => stream.read(&mut buffer),
             Self::UnixStream(socket) => socket.read(&mut buffer),
         };
@@ -160,6 +175,10 @@ fn unix(path: &str, kind: Type) -> io::Result<Socket> {
     Ok(socket)
 }
 
+fn as_lines(messages: &[Vec<u8>]) -> Vec<u8> {
+    messages.iter().flat_map(|message| [message, &b"\n"[..]]).collect::<Vec<_>>().concat()
+}
+
 /// RFC 6587's framing: each message after its length and a space.
 fn octet_counted(messages: &[Vec<u8>]) -> Vec<u8> {
     let mut out = Vec::with_capacity(messages.iter().map(|message| message.len() + 8).sum());
@@ -179,4 +198,24 @@ fn pace(due: &mut Instant, bytes: usize) {
         std::thread::sleep(ahead);
     }
     *due = now + ahead + UDP_TIME_PER_DATAGRAM.max(UDP_TIME_PER_BYTE * bytes as u32);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn datagrams_follow_a_name_to_its_new_address() {
+        let at = |host: &str| SyslogConfig {
+            host: host.into(),
+            port: 9,
+            protocol: SyslogProtocol::Udp,
+            facility: crate::Facility(0),
+            max_bytes: 0,
+            ends_lines: false,
+            tls: Default::default(),
+        };
+        let link = Link::open(&at("127.0.0.1"), 0).unwrap();
+        assert_eq!(["127.0.0.1", "localhost", "127.0.0.2"].map(|now| link.has_moved(&at(now))), [false, false, true]);
+    }
 }

@@ -1,11 +1,9 @@
-//! Checks of the HTTP settings. Any of them may hold a secret, so no error quotes its input.
+//! Checks of URLs and headers. Any of them may hold a secret, so no error quotes its input.
 
-use std::path::Path;
+use std::net::SocketAddr;
 
 use reqwest::Url;
 use reqwest::header::{HeaderName, HeaderValue};
-
-use crate::text;
 
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 /// The headers that the client sets, or that frame the request.
@@ -31,7 +29,7 @@ pub fn redact_url(text: &str) -> String {
     if url.as_str().strip_suffix('/') == Some(&origin) { origin } else { origin + "/…" }
 }
 
-pub(super) fn url(text: &str) -> Result<Url, String> {
+pub(crate) fn url(text: &str) -> Result<Url, String> {
     let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
     if !matches!(scheme.as_deref(), Some("http" | "https")) {
         return Err("it must start with http:// or https://".into());
@@ -40,10 +38,13 @@ pub(super) fn url(text: &str) -> Result<Url, String> {
     if text.contains(char::is_control) {
         return Err("it must not hold a line break or another control character".into());
     }
+    if text.split_once("://").is_some_and(|(_, rest)| has_cut_password(rest)) {
+        return Err("write a / ? or # in its password as %2F, %3F or %23, and an @ after its host as %40".into());
+    }
     Url::parse(text).map_err(|cause| format!("it is not a URL: {cause}"))
 }
 
-pub(super) fn header_name(text: &str) -> Result<HeaderName, String> {
+pub(crate) fn header_name(text: &str) -> Result<HeaderName, String> {
     match HeaderName::try_from(text) {
         Ok(name) if OWN_HEADERS.contains(&name.as_str()) => {
             Err("it names a header that the backend sets itself".into())
@@ -53,7 +54,7 @@ pub(super) fn header_name(text: &str) -> Result<HeaderName, String> {
     }
 }
 
-pub(super) fn header_value(text: &str) -> Result<HeaderValue, String> {
+pub(crate) fn header_value(text: &str) -> Result<HeaderValue, String> {
     if text.len() > MAX_HEADER_BYTES {
         return Err(format!("it must be at most {MAX_HEADER_BYTES} bytes long"));
     }
@@ -62,18 +63,21 @@ pub(super) fn header_value(text: &str) -> Result<HeaderValue, String> {
     Ok(value)
 }
 
-pub(super) fn header_value_in(path: &Path) -> Result<HeaderValue, String> {
-    let value = match text::read(path, MAX_HEADER_BYTES).as_deref().map(unquoted) {
-        Ok("") => Err("it is empty".into()),
-        Ok(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err("it is not text in UTF-8 or UTF-16".into()),
-        Ok(text) => header_value(text),
-        Err(cause) => Err(cause.to_string()),
-    };
-    value.map_err(|cause| format!("could not use http_auth_header_file \"{}\": {cause}", path.display()))
+/// The URL of a service, which holds no secret: a scheme, a host and perhaps a port.
+pub(crate) fn check_origin(text: &str, credentials_go_in: &str) -> Result<(), String> {
+    match url(text)? {
+        url if !url.username().is_empty() || url.password().is_some() || text.contains('@') => {
+            Err(format!("it must have no user or password, which go in {credentials_go_in}"))
+        }
+        url if url.path() != "/" || url.query().is_some() => Err("it must end after its host and port".into()),
+        _ => Ok(()),
+    }
 }
 
-/// Strips the spaces and quotes round the value, as is done for a setting.
-fn unquoted(text: &str) -> &str {
-    let text = text.trim();
-    ['"', '\''].iter().find_map(|&quote| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text).trim()
+/// Whether a `/`, `?` or `#` in a password has ended the host early, so that the password's start passes for a port.
+fn has_cut_password(after_scheme: &str) -> bool {
+    let (authority, rest) =
+        after_scheme.split_at(after_scheme.find(['/', '?', '#', '\\']).unwrap_or(after_scheme.len()));
+    let is_address = authority.parse::<SocketAddr>().is_ok() || authority.starts_with('[');
+    authority.contains(':') && rest.contains('@') && !is_address && !authority.starts_with("localhost:")
 }

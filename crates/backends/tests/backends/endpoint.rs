@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use audit_backends::{Config, HttpConfig, HttpFormat, Start};
+use audit_backends::{Config, HttpConfig, HttpFormat, Route, Start};
 
 use crate::support::{PATIENCE, Run};
 
@@ -31,7 +31,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `answer` is given the request's number and body. It returns the status, and after it any header lines.
+    /// `answer` is given the request's number and body. It returns the status, after it any header lines, and after an empty line any body.
     pub fn new(format: HttpFormat, answer: impl Fn(usize, &str) -> String + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let config = HttpConfig {
@@ -40,8 +40,9 @@ impl Endpoint {
             auth: None,
             format,
             batch_size: 500,
-            timeout: PATIENCE,
-            tls_ca_file: None,
+            gzip: false,
+            splunk_ack: true,
+            route: Route { timeout: PATIENCE, ..Route::default() },
         };
         let endpoint = Self { config, requests: Arc::default() };
         let (requests, answer) = (endpoint.requests.clone(), Arc::new(answer));
@@ -68,7 +69,7 @@ impl Endpoint {
         self.requests.lock().unwrap().clone()
     }
 
-    /// The bodies that got a 2xx.
+    /// The bodies that got a 2xx, and no web page.
     pub fn accepted(&self) -> Vec<String> {
         self.requests().into_iter().filter(|request| request.accepted).map(|request| request.body).collect()
     }
@@ -89,11 +90,20 @@ fn serve(
         reader.by_ref().take(headers.get("content-length")?.parse().ok()?).read_to_string(&mut body).ok()?;
         let mut requests = requests.lock().unwrap();
         let answer = answer(requests.len(), &body);
-        requests.push(Request { connection, headers, body, accepted: answer.starts_with('2') });
+        requests.push(Request {
+            connection,
+            headers,
+            body,
+            accepted: answer.starts_with('2') && !answer.contains("<html>"),
+        });
         match answer.as_str() {
             CUT => return None,
             HANG => {}
-            _ => stream.write_all(format!("HTTP/1.1 {answer}\r\nContent-Length: 0\r\n\r\n").as_bytes()).ok()?,
+            _ => {
+                let (head, body) = answer.split_once("\r\n\r\n").unwrap_or((&answer, ""));
+                let text = format!("HTTP/1.1 {head}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+                stream.write_all(text.as_bytes()).ok()?;
+            }
         }
     }
 }

@@ -27,6 +27,7 @@ impl Log {
             Config::of::<audit_backends::FileBackend>(FileConfig {
                 path: self.path.clone(),
                 keep_days: self.keep_days,
+                rotates: true,
             }),
             start,
         )

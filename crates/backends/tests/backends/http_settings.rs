@@ -10,12 +10,14 @@ use crate::support::Trail;
 
 #[test]
 fn no_error_holds_a_secret() {
-    let mut endpoint = Endpoint::scripted(Json, &["401 s3cret", "302 To\r\nLocation: /s3cret", CUT, "s3cret"]);
-    endpoint.config.url = endpoint.config.url.replace("//", "//user:s3cret@") + "/s3cret?key=s3cret";
-    endpoint.config.auth = Some(Auth::Value("Bearer s3cret".into()));
-    let mut texts = endpoint.run().deliver(Trail::new("a", 1).batch(1..=1)).errors.clone();
-    assert_eq!(texts.len(), 4);
-    assert_eq!(endpoint.requests()[0].headers["authorization"], "Bearer s3cret");
+    let mut texts = Vec::new();
+    for answer in ["401 s3cret", "302 To\r\nLocation: /s3cret", "400 No\r\n\r\ns3cret", CUT, "s3cret"] {
+        let mut endpoint = Endpoint::scripted(Json, &[answer]);
+        endpoint.config.url = endpoint.config.url.replace("//", "//user:s3cret@") + "/s3cret?key=s3cret";
+        endpoint.config.auth = Some(Auth::Value("Bearer s3cret".into()));
+        texts.push(endpoint.run().fails(Trail::new("a", 1).batch(1..=1)).0);
+        assert_eq!(endpoint.requests()[0].headers["authorization"], "Bearer s3cret");
+    }
 
     let urls = ["s3cret", "ftp://s3cret", "http://127.0.0.1:s3cret", "http://127.0.0.1/\ns3cret"];
     texts.extend(urls.iter().flat_map(|url| [check_url(url).unwrap_err(), redact_url(url)]));
@@ -75,7 +77,7 @@ fn a_ca_file_that_cannot_be_used_is_named() {
         ("text", "it holds no certificate in PEM form"),
         ("cut", "certificate 1 in it is damaged"),
     ] {
-        endpoint.config.tls_ca_file = Some(folder.path().join(name));
+        endpoint.config.route.tls.ca = Some(folder.path().join(name));
         let (error, _) = endpoint.run().fails(Trail::new("a", 1).batch(1..=1));
         assert!(error.starts_with("could not use tls_ca_file") && error.contains(cause), "{error}");
     }

@@ -64,3 +64,44 @@ fn a_record_restores_a_destination_only_while_its_secret_is_the_same() {
     assert!(backend("http").config(&restored) != backend("http").config(&at(second, "hush")));
     assert!(at(second, "other").as_recorded("salt", &record).is_none());
 }
+
+#[test]
+fn a_value_that_would_mislead_is_refused_without_being_quoted() {
+    let read = |name, text| DEFINITIONS.iter().find(|it| it.name == name).unwrap().read(text);
+    for (name, text, cause) in [
+        ("http_url", "https://user:123/hush@siem.example/in", "%2F"),
+        ("http_url", "https://user:/hush@siem.example", "%2F"),
+        ("http_url", "https://user:1?hush@siem.example", "%3F"),
+        ("http_url", "https://user:a@b#hush@siem.example", "%23"),
+        ("syslog_host", "hush.example:514", "syslog_port"),
+        ("syslog_host", "[::1]:514", "syslog_port"),
+        ("http_proxy", "http://user:hush@proxy.example:3128", "proxy_auth_file"),
+        ("s3_endpoint", "https://key:hush@s3.example", "s3_credentials_file"),
+        ("s3_endpoint", "https://s3.example/hush", "after its host"),
+        ("s3_bucket", "s3://hush", "name alone"),
+        ("s3_prefix", "hush/../other", "folder"),
+        ("s3_credentials_file", "hush", "full path"),
+    ] {
+        let error = read(name, text).unwrap_err();
+        assert!(error.contains(cause) && !error.contains("hush"), "{text}: {error}");
+    }
+    for (name, text) in [
+        ("http_url", "https://hooks.example/a@b/c"),
+        ("http_url", "https://user:a%2Fb@siem.example:8443/in"),
+        ("http_url", "http://127.0.0.1:8080/in?by=a@b"),
+        ("syslog_host", "fe80::1%eth0"),
+        ("syslog_host", "[::1]"),
+        ("syslog_host", "/run/a:b"),
+    ] {
+        assert_eq!(read(name, text).as_deref(), Ok(text));
+    }
+}
+
+#[test]
+fn a_higher_access_key_signs_for_no_bucket_from_sql() {
+    let key = [("s3_credentials_file", "/key")];
+    let bucket = backend("s3").settings.iter().find(|it| it.name == "s3_bucket").unwrap();
+    assert!(forbids(&resolve(&key, &[]), bucket, Some("theirs")).is_some());
+    assert!(backend("s3").config(&resolve(&key, &[("s3_bucket", "theirs")])).is_err());
+    assert!(backend("s3").config(&resolve(&[key[0], ("s3_bucket", "ours")], &[])).is_ok());
+}

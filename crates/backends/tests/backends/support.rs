@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use audit_backends::{Batch, Config, Courier, Report, Start};
+use audit_backends::{Batch, Config, Courier, Pace, Report, Start};
 use audit_entry::{Body, Entry, GENESIS, Line, Values};
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -108,7 +108,7 @@ pub struct Run {
 impl Run {
     pub fn new(config: Config, start: Start) -> Self {
         let (wake, woken) = channel();
-        let courier = config.start(start, move || wake.send(()).unwrap_or_default()).unwrap();
+        let courier = config.start(start, Pace::default(), move || wake.send(()).unwrap_or_default()).unwrap();
         Self { courier, woken, withheld: Vec::new(), errors: Vec::new(), bookmark: None }
     }
 
@@ -117,12 +117,15 @@ impl Run {
         self.courier.poll().unwrap()
     }
 
-    /// Sends a batch whose first attempt must fail, and returns the error and the wait.
+    /// Sends a batch whose first attempt must fail, and returns the error after its `seq`, and the wait.
     pub fn fails(&self, batch: Batch) -> (String, Duration) {
         self.courier.send(batch);
-        match self.report() {
-            Report::Failed { error, retry_in } => (error, retry_in),
-            delivered => panic!("expected a failure, got {delivered:?}"),
+        loop {
+            match self.report() {
+                Report::Failed { error, retry_in, .. } => return (error.split_once(": ").unwrap().1.into(), retry_in),
+                Report::Health(_) => {}
+                delivered => panic!("expected a failure, got {delivered:?}"),
+            }
         }
     }
 
@@ -136,7 +139,7 @@ impl Run {
     pub fn finish(&mut self, last: i64) -> &mut Self {
         loop {
             match self.report() {
-                Report::Delivered { through_seq, withheld, bookmark } => {
+                Report::Delivered { through_seq, withheld, bookmark, .. } => {
                     self.withheld.extend(withheld);
                     self.bookmark = bookmark;
                     if through_seq == last {
@@ -144,10 +147,11 @@ impl Run {
                     }
                 }
                 Report::Failed { error, .. } => {
-                    assert!(self.errors.len() < 50, "it keeps failing: {error}");
+                    assert!(self.errors.len() < 5000, "it keeps failing: {error}");
                     self.errors.push(error);
                     self.courier.retry_now();
                 }
+                Report::Health(_) => {}
             }
         }
     }

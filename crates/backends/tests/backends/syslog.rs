@@ -11,7 +11,15 @@ use crate::support::{PATIENCE, Run, Trail, body, checked, filler};
 
 fn run(protocol: SyslogProtocol, host: &str, port: u16, max_bytes: usize) -> Run {
     let facility = "local3".parse().unwrap();
-    let config = SyslogConfig { host: host.into(), port, protocol, facility, max_bytes, tls_ca_file: None };
+    let config = SyslogConfig {
+        host: host.into(),
+        port,
+        protocol,
+        facility,
+        max_bytes,
+        ends_lines: false,
+        tls: Default::default(),
+    };
     Run::new(Config::of::<audit_backends::SyslogBackend>(config), Start::New)
 }
 
@@ -109,10 +117,12 @@ fn a_local_socket_is_waited_for_and_may_take_datagrams_or_lines() {
     let (socket, mut buffer) = (UnixDatagram::bind(datagrams).unwrap(), [0; 8000]);
     waiting.finish(1);
     let len = socket.recv(&mut buffer).unwrap();
-    assert_eq!(&buffer[..len], message(&trail, 1).as_bytes());
+    let time = chrono::DateTime::from_timestamp(1_700_000_000, 0).unwrap().with_timezone(&chrono::Local);
+    let local = format!("<158>{} audit: {}", time.format("Nov %d %T"), trail.line(1));
+    assert_eq!(&buffer[..len], local.as_bytes());
 
     let (listener, mut text) = (UnixListener::bind(&lines).unwrap(), String::new());
     run(SyslogProtocol::Unix, &lines, 0, 8000).deliver(trail.batch(1..=1));
     listener.accept().unwrap().0.read_to_string(&mut text).unwrap();
-    assert_eq!(text, message(&trail, 1) + "\n");
+    assert_eq!(text, local + "\n");
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -99,6 +100,10 @@ impl Dsn {
         Ok(Self { config, tls, passfile })
     }
 
+    pub fn database(&self) -> &str {
+        database(&self.config)
+    }
+
     /// Connects. A task on the current Tokio runtime drives the connection until the client is dropped.
     pub async fn connect(&self) -> Result<Client> {
         let mut config = self.config.clone();
@@ -121,6 +126,19 @@ impl Dsn {
         tokio::spawn(connection);
         Ok(client)
     }
+}
+
+/// A query's error, with the remedy if the role or the database is the wrong one.
+pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
+    let Some(server) = error.as_db_error() else { return error.into() };
+    let hint = match *server.code() {
+        SqlState::INSUFFICIENT_PRIVILEGE => "; connect as a member of audit_user",
+        SqlState::UNDEFINED_TABLE | SqlState::INVALID_SCHEMA_NAME => {
+            "; is the extension audit installed there, and updated?"
+        }
+        _ => "",
+    };
+    anyhow!("{}{hint}", server.message())
 }
 
 impl std::fmt::Display for Dsn {

@@ -8,12 +8,14 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
+use super::object::Object;
 use super::progress::{Counted, Progress};
 use crate::text::printable;
 
 pub enum Input<'a> {
     File(PathBuf),
     Stdin,
+    Object(Object),
     /// A name for the report, and a file's content.
     Bytes(&'a str, &'a [u8]),
 }
@@ -26,6 +28,7 @@ impl Input<'_> {
         match self {
             Self::File(path) => printable(&path.to_string_lossy()),
             Self::Stdin => "standard input".into(),
+            Self::Object(object) => printable(&object.name()),
             Self::Bytes(name, _) => printable(name),
         }
     }
@@ -35,16 +38,21 @@ impl Input<'_> {
         match self {
             Self::File(path) => path.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()),
             Self::Stdin => None,
+            Self::Object(object) => object.version.size,
             Self::Bytes(_, bytes) => Some(bytes.len() as u64),
         }
     }
 
     pub(super) fn open<'a>(&'a self, progress: &'a Progress) -> io::Result<Box<dyn Read + 'a>> {
-        let mut reader: Box<dyn Read> = match self {
-            Self::File(path) => Box::new(Counted(File::open(path)?, progress)),
-            Self::Stdin => Box::new(Counted(io::stdin(), progress)),
-            Self::Bytes(_, bytes) => Box::new(*bytes),
-        };
+        match self {
+            Self::File(path) => Self::decode(Box::new(Counted(File::open(path)?, progress))),
+            Self::Stdin => Self::decode(Box::new(Counted(io::stdin(), progress))),
+            Self::Object(it) => Ok(Box::new(it.watch(Self::decode(Box::new(Counted(it.open()?, progress)))?))),
+            Self::Bytes(_, bytes) => Self::decode(Box::new(*bytes)),
+        }
+    }
+
+    fn decode<'a>(mut reader: Box<dyn Read + 'a>) -> io::Result<Box<dyn Read + 'a>> {
         for _ in 0..MAX_LAYERS {
             let mut magic = Vec::new();
             reader.by_ref().take(4).read_to_end(&mut magic)?;

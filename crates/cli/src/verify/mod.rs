@@ -14,12 +14,14 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
+mod bucket;
 mod compare;
 mod erasure;
 mod files;
 mod graph;
 mod input;
 mod lines;
+mod object;
 mod order;
 mod progress;
 mod report;
@@ -47,7 +49,7 @@ use trail::{Stored, Trail};
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 whole, 1 damaged, 2 unreadable.")]
 pub struct Args {
-    /// The trail's files in any order, plain or gzipped; - is standard input
+    /// The trail's files in any order, plain or gzipped; - is standard input, and s3://BUCKET/PREFIX a bucket
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Require checkpoints signed by this public key; repeat it for each key that was in use
@@ -57,11 +59,13 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     dsn: Option<String>,
     /// The backend whose every delivery the files must hold; none for an older copy
-    #[arg(long, requires = "dsn", default_value = "file", value_parser = ["file", "http", "syslog", "none"])]
+    #[arg(long, requires = "dsn", default_value = "file", value_parser = ["file", "http", "s3", "syslog", "none"])]
     backend: String,
     /// Print the report as one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    s3: bucket::Access,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
@@ -82,10 +86,17 @@ fn prepare_and_verify(args: &Args) -> Result<Report> {
     let keys = args.keys.iter().map(|path| crate::keys::read_public(path)).collect::<Result<Vec<_>>>()?.concat();
     let connect = |dsn: &String| store::Postgres::connect(&Dsn::parse(dsn)?, &args.backend);
     let mut database = args.dsn.as_ref().map(connect).transpose()?;
-    let input = |path: &PathBuf| if path.as_os_str() == "-" { Input::Stdin } else { Input::File(path.clone()) };
-    let inputs: Vec<_> = args.files.iter().map(input).collect();
+    let (mut inputs, mut findings) = (Vec::new(), Vec::new());
+    for path in &args.files {
+        match path.to_str().and_then(|name| name.strip_prefix(bucket::SCHEME)) {
+            Some(place) => inputs.extend(args.s3.list(place, &mut findings)?),
+            None => inputs.push(if path.as_os_str() == "-" { Input::Stdin } else { Input::File(path.clone()) }),
+        }
+    }
     let options = Options { keys, progress: true, ..Options::default() };
-    Ok(verify(&inputs, database.as_mut().map(|database| database as &mut dyn Store), &options))
+    let mut report = verify(&inputs, database.as_mut().map(|database| database as &mut dyn Store), &options);
+    findings.into_iter().chain(bucket::overwritten(&inputs)).for_each(|finding| report.add(finding));
+    Ok(report)
 }
 
 /// Checks the inputs, and compares `store` with them.

@@ -38,6 +38,8 @@ pub enum Kind {
     Rewritten,
     Removed,
     CutTail,
+    Hidden,
+    Replaced,
     Torn,
     Lag,
     Fork,

@@ -1,13 +1,12 @@
 //! The database as `--dsn` reads it. Nothing that it says is trusted: its lines are checked like a file's.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use audit_entry::Hash;
 use tokio::runtime::Runtime;
-use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
-use crate::db::Dsn;
+use crate::db::{self, Dsn};
 
 /// The last entry that the database says it has sealed.
 pub struct Head {
@@ -33,39 +32,30 @@ pub struct Postgres {
     client: Client,
     runtime: Runtime,
     name: String,
-    backend: String,
+    /// It is read first, before any bucket is listed.
+    delivered: Option<i64>,
 }
 
 impl Postgres {
     pub fn connect(dsn: &Dsn, backend: &str) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = runtime.block_on(dsn.connect())?;
-        let this = Self { client, runtime, name: dsn.to_string(), backend: backend.into() };
+        let this = Self { client, runtime, name: dsn.to_string(), delivered: None };
         // Keeps an operator or a function in the database's own schemas from shadowing a built-in one.
         this.query("SET search_path = pg_catalog", &[])?;
-        Ok(this)
+        let rows = this.query("SELECT delivered_seq FROM audit.status WHERE backend = $1", &[&backend])?;
+        Ok(Self { delivered: rows.first().map(|row| row.try_get(0)).transpose()?.flatten(), ..this })
     }
 
     fn query(&self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
-        let rows = self.runtime.block_on(self.client.query(sql, parameters)).map_err(|error| {
-            let Some(server) = error.as_db_error() else { return error.into() };
-            let hint = match *server.code() {
-                SqlState::INSUFFICIENT_PRIVILEGE => "; connect as a member of audit_user",
-                SqlState::UNDEFINED_TABLE | SqlState::INVALID_SCHEMA_NAME => {
-                    "; is the extension audit installed there?"
-                }
-                _ => "",
-            };
-            anyhow!("{}{hint}", server.message())
-        });
+        let rows = self.runtime.block_on(self.client.query(sql, parameters)).map_err(db::explain);
         rows.with_context(|| format!("cannot read {}", self.name))
     }
 }
 
 impl Store for Postgres {
     fn delivered(&mut self) -> Result<Option<i64>> {
-        let rows = self.query("SELECT delivered_seq FROM audit.status WHERE backend = $1", &[&self.backend])?;
-        Ok(rows.first().map(|row| row.try_get(0)).transpose()?.flatten())
+        Ok(self.delivered)
     }
 
     fn head(&mut self) -> Result<Option<Head>> {
