@@ -47,11 +47,14 @@ def test_a_change_reaches_open_connections_and_all_that_they_have_cached(db):
     assert arguments(db) == [{"a": 2, "b": b} for b in (1, 2, 3, 4)]
 
 
+@pytest.mark.parametrize("is_new", [False, True], ids=["in an old extension", "in a new one"])
 @pytest.mark.parametrize("is_prepared", [False, True])
-def test_a_first_rule_reaches_connections_that_come_while_it_is_being_added(db, is_prepared):
+def test_a_first_rule_reaches_connections_that_come_while_it_is_being_added(db, is_prepared, is_new):
+    db = db.cluster.create_db("other", extension=not is_new)
     db.sql(ADD)
     db.connect().sql("SELECT add(0, 0)")
-    db.sql("BEGIN; SELECT audit_add_function('add(int, int)', true)" + "; PREPARE TRANSACTION 'p'" * is_prepared)
+    db.sql("BEGIN" + "; CREATE EXTENSION audit" * is_new)
+    db.sql("SELECT audit_add_function('add(int, int)', true)" + "; PREPARE TRANSACTION 'p'" * is_prepared)
     early = db.connect()
     early.sql("SELECT add(1, 1)")
     db.sql("COMMIT PREPARED 'p'" if is_prepared else "COMMIT")

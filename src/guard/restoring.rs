@@ -46,17 +46,21 @@ pub fn check_write(table: Oid, trigger: &[u8]) {
 fn check_outsider(table: Oid, name: &[u8]) {
     // Set first, so that an invalidation during the look-up clears it.
     IS_QUIET.set(true);
-    let is_quiet = || {
-        Tables::find().is_none_or(|tables| match tables.presence() {
+    let is_quiet = |tables: Option<Tables>| {
+        tables.is_some_and(|tables| match tables.presence() {
             Presence::Absent => !Lock::Restore.is_shared(),
             presence => presence == Presence::Home,
         })
     };
-    if !shmem::holds(Fact::NoRestore, is_quiet) {
+    // The schema is the quickest sign that the extension is absent.
+    let tables = || catalog::schema(c"audit").and_then(|_| Tables::find());
+    if !shmem::holds(Fact::NoRestore, || is_quiet(tables()))
+        && let Some(tables) = tables()
+    {
         IS_QUIET.set(false);
         let is_half_made = |part| Rule::find(part).is_some() != trigger::function(part, name).is_some();
         let is_unsafe = || partition::tree(table).into_iter().any(is_half_made);
-        if !restore::is_restorer() && is_unsafe() && restore::is_under_way(&Tables::get()) {
+        if !restore::is_restorer() && is_unsafe() && restore::is_under_way(&tables) {
             refuse_outsider(format!("write table \"{}\"", catalog::display_name(table)));
         }
     }

@@ -94,7 +94,7 @@ fn load() -> Summary {
     let is_unused = shmem::holds(Fact::NoFunctionRules, || {
         let table = catalog::schema(c"audit").and_then(|schema| catalog::relation(schema, c"function_rule"));
         TABLE.set(table.filter(ours));
-        TABLE.get().and_then(|table| read(table, |table| table.blocks() == 0)) != Some(false)
+        TABLE.get().and_then(|table| read(table, |table| table.blocks() == 0)) == Some(true)
     });
     let (mut summary, mut rules) = (NOTHING, BTreeMap::new());
     if let Some(table) = TABLE.get().filter(|_| !is_unused) {

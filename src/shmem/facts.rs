@@ -3,7 +3,8 @@
 //!
 //! A fact is stored with the generation that was current before it was checked, and holds only in that generation.
 //! Whoever may change one begins a new generation at once, and again when its rows are written. Nothing is remembered
-//! on a standby, where they change by replay.
+//! on a standby, where they change by replay. Nor may a fact rest on the extension's absence, since the transaction
+//! that creates it becomes visible only after its last generation has begun.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
