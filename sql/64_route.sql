@@ -82,6 +82,10 @@ CREATE FUNCTION audit.open_rows(tbl regclass) RETURNS bool STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_open_rows';
 COMMENT ON FUNCTION audit.open_rows IS 'Locks a table as a query would. True if audit.present_rows can read it.';
 
+CREATE FUNCTION audit.is_changing(tbl regclass) RETURNS bool STABLE STRICT
+    LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_changing';
+COMMENT ON FUNCTION audit.is_changing IS 'Whether a statement of this connection has changed rows that have no entry yet.';
+
 CREATE FUNCTION audit.unreadable(tbl regclass) RETURNS text STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -93,6 +97,8 @@ BEGIN
     -- TRUNCATE and rewrites hide the old rows even from older snapshots. open_rows keeps locks that block both.
     IF NOT audit.open_rows(tbl) THEN
         RETURN 'not all its present rows can be read here';
+    ELSIF audit.is_changing(tbl) THEN
+        RETURN 'a statement that is still running has changed its rows';
     ELSIF EXISTS (
         SELECT FROM pg_class WHERE oid = ANY (tree) AND relkind = 'r' AND relfilenode <> pg_relation_filenode(oid)
     ) THEN

@@ -7,7 +7,7 @@ DECLARE
     }';
     -- The views, history, time travel, revert and search run with their caller's rights.
     callable CONSTANT text[] := '{
-        last_verification, lines, read_settings, read_backends, key_of, record_key, key_hash, encode, inheritance_note, home,
+        is_changing, last_verification, lines, read_settings, read_backends, key_of, record_key, key_hash, encode, inheritance_note, home,
         find_function, signature, listings, listed, item_names, mandatory_items, obstacle,
         role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
         is_dropped, renamed, key_values, find_eras, eras,

@@ -321,3 +321,32 @@ def test_a_snapshot_cannot_share_a_statement_with_a_change(older):
     older.sql(f"{insert}; SELECT audit_snapshot('person')")
     assert as_of(older, now(older)) == [(1, "a"), (2, "b"), (3, "c")]
     assert older.log("method = 'ddl'") == []
+
+
+def large_table(db, value="100"):
+    """Large enough for only its changed rows to be rebuilt. Returns a time at which it was full."""
+    db.audit("big", "id int PRIMARY KEY, v int, body text")
+    db.sql(f"INSERT INTO big SELECT n, 100, CASE WHEN n > 29990 THEN {value} END FROM generate_series(1, 30000) n")
+    db.sql("ANALYZE big")
+    return db.one("SELECT clock_timestamp()")
+
+
+@pytest.mark.parametrize("when", ["EACH ROW", "EACH STATEMENT"])
+def test_the_past_is_right_in_the_middle_of_a_statement_that_changes_the_table(db, when):
+    then = large_table(db)
+    db.sql(
+        f"""CREATE FUNCTION past() RETURNS int LANGUAGE plpgsql
+            AS $$ BEGIN RETURN (SELECT sum(v) FROM audit_as_of(NULL::big, '{then}') WHERE id <= 3); END $$;
+        CREATE FUNCTION tell() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN RAISE WARNING '%', past(); RETURN NULL; END $$;
+        CREATE TRIGGER tell AFTER UPDATE ON big FOR {when} EXECUTE FUNCTION tell()"""
+    )
+    assert db.column("UPDATE big SET v = 0 WHERE id = 1 RETURNING past()") == [300]
+    assert db.warnings() == ["300"]
+
+
+def test_a_cursor_over_the_past_outlasts_the_tables_large_values(db):
+    large = "(SELECT string_agg(md5(m::text), '') FROM generate_series(1, 400) m)"
+    then = large_table(db, large)
+    db.sql("BEGIN; DECLARE c CURSOR FOR SELECT md5((audit_as_of(NULL::big, %s)).body); MOVE 2 c; TRUNCATE big", then)
+    assert set(db.column("FETCH ALL c")) == {None, db.one(f"SELECT md5({large})")}

@@ -4,7 +4,8 @@
 use std::collections::BTreeSet;
 use std::ffi::CString;
 
-use crate::capture::{encode, plan::Column};
+use crate::capture::plan::{Column, Plan};
+use crate::capture::{self, encode};
 use crate::permit;
 use crate::pg::{
     Call, Datum, Oid, Rows, Snapshot, Table, Tid, Typed, catalog, defaults, error, guc, partition, pg_sys, process,
@@ -17,6 +18,7 @@ sql_functions!(
     audit_find_row,
     audit_as_of,
     audit_open_rows,
+    audit_is_changing,
     audit_present_rows,
     audit_encode,
     audit_find_eras
@@ -121,6 +123,14 @@ fn audit_open_rows(call: &Call) -> Option<Datum> {
     Some(permit::as_caller(|| readable_leaves(table).is_some()).into())
 }
 
+fn audit_is_changing(call: &Call) -> Option<Datum> {
+    let table = call.oid(0)?;
+    let awaits_triggers =
+        || partition::tree(table).into_iter().filter_map(Table::read_if_there).any(|it| it.awaits_triggers());
+    let has_unstored = || Plan::of(table).is_some_and(|plan| capture::has_unstored(plan.rule.table_id));
+    Some(permit::as_caller(|| awaits_triggers() || has_unstored()).into())
+}
+
 fn audit_present_rows(call: &Call) -> Option<Datum> {
     permit::as_caller(|| present_rows(call))
 }
@@ -157,17 +167,16 @@ fn add_unchanged(table: Oid, skipped: &BTreeSet<Location>, wanted: &BTreeSet<Str
         for column in Column::all(&whole).filter(|it| wanted.contains(&text::to_lossless(&it.name))) {
             sources[column.index] = Column::all(&leaf).find(|it| it.name == column.name).map(|it| it.index);
         }
-        let is_alike = leaf.attributes().len() == sources.len()
+        let is_alike = leaf.is_heap()
+            && leaf.attributes().len() == sources.len()
             && leaf.attributes().iter().all(|it| !it.atthasmissing)
             && sources.iter().enumerate().all(|(at, &source)| source == Some(at));
         let (mut values, mut blanks) = (vec![Datum::null(); sources.len()], vec![true; sources.len()]);
         // SAFETY: the slot holds a row of the partition, whose columns have the types of its parent's.
         leaf.scan_slots(&snapshot, |slot| unsafe {
             let Tid { block, offset } = Tid::of((*slot).tts_tid);
-            if skipped.contains(&(leaf.oid().to_u32(), block, offset)) {
+            if skipped.contains(&(leaf.oid().to_u32(), block, offset)) || (is_alike && rows.put_if_inline(slot)) {
                 return;
-            } else if is_alike {
-                return rows.put_slot(slot);
             }
             let (datums, nulls) = slot_values(slot);
             for (at, source) in sources.iter().enumerate() {

@@ -85,6 +85,12 @@ pub fn copy_command() -> Option<CommandId> {
     SCOPES.with_borrow(|scopes| scopes.last()?.copy)
 }
 
+/// Whether an entry of this table has been made, and is not in `audit.pending` yet.
+pub fn has_unstored(table_id: i64) -> bool {
+    let is_its = |block: &OpenBlock| block.subject.table_id == Some(table_id);
+    SCOPES.with_borrow(|scopes| scopes.iter().any(|scope| scope.block.as_ref().is_some_and(is_its)))
+}
+
 pub fn close_scope() {
     if let Some(block) = SCOPES.with_borrow_mut(Vec::pop).and_then(|scope| scope.block) {
         block.store();

@@ -15,7 +15,7 @@ pub mod truncate;
 use pgrx::pg_sys::{self, Oid};
 
 pub use self::author::{Writer, init, warn_if_mistyped};
-pub use self::batch::{Subject, close_scope, in_scope, open_scope};
+pub use self::batch::{Subject, close_scope, has_unstored, in_scope, open_scope};
 pub use self::event::{Event, emit};
 pub use self::row::write_key;
 

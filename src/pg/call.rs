@@ -41,7 +41,8 @@ impl Typed {
     }
 }
 
-/// The result of a call that returns rows of a table. It copies what it is given.
+/// The result of a call that returns rows of a table. It copies what it is given, values that are stored out of
+/// line too: a cursor may read the result after the table has been truncated.
 pub struct Rows<'a>(&'a pg_sys::ReturnSetInfo);
 
 impl Rows<'_> {
@@ -53,23 +54,36 @@ impl Rows<'_> {
             let t_len = pgrx::varlena::varsize(header) as u32;
             let mut tuple = pg_sys::HeapTupleData { t_len, t_data: header.cast(), ..Default::default() };
             pg_sys::tuplestore_puttuple(self.0.setResult, &raw mut tuple);
+            if Datum::from(header) != row.datum {
+                pg_sys::pfree(header.cast());
+            }
         }
     }
 
+    /// Returns false, and adds nothing, if the row has a value out of line.
+    ///
     /// # Safety
-    /// The slot must hold a row that is laid out as the table's are.
-    pub unsafe fn put_slot(&mut self, slot: *mut pg_sys::TupleTableSlot) {
+    /// The slot must hold a heap tuple that is laid out as the table's are.
+    pub unsafe fn put_if_inline(&mut self, slot: *mut pg_sys::TupleTableSlot) -> bool {
         // SAFETY: the caller's promise.
-        unsafe { pg_sys::tuplestore_puttupleslot(self.0.setResult, slot) }
+        unsafe {
+            let Some(tuple) = (*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple.as_mut() else { return false };
+            let is_inline = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_HASEXTERNAL == 0;
+            is_inline.then(|| pg_sys::tuplestore_puttuple(self.0.setResult, tuple)).is_some()
+        }
     }
 
+    /// It leaves memory behind in the current context.
+    ///
     /// # Safety
     /// There must be a value of the right type for each of the table's columns.
     pub unsafe fn put_values(&mut self, datums: &mut [Datum], nulls: &mut [bool]) {
         // SAFETY: the caller's promise.
         unsafe {
             assert!(datums.len() == (*self.0.setDesc).natts as usize && datums.len() == nulls.len());
-            pg_sys::tuplestore_putvalues(self.0.setResult, self.0.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let tuple = pg_sys::heap_form_tuple(self.0.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let datum = pg_sys::heap_copy_tuple_as_datum(tuple, self.0.setDesc);
+            self.put_row(Typed { datum, type_id: (*self.0.setDesc).tdtypeid });
         }
     }
 }

@@ -99,6 +99,12 @@ impl Table {
         self.class().relfilenode.into()
     }
 
+    /// Whether a statement that is still running has changed rows whose triggers are yet to fire.
+    pub fn awaits_triggers(&self) -> bool {
+        // SAFETY: it is open. A deferred trigger outlasts its statement, which then no longer has the table open.
+        unsafe { (*self.0).rd_refcnt > 1 && pg_sys::AfterTriggerPendingOnRel(self.oid()) }
+    }
+
     pub fn is_unlogged(&self) -> bool {
         self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_UNLOGGED
     }
