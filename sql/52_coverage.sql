@@ -136,7 +136,7 @@ SELECT b.backend, b.enabled,
     END AS backlog,
     CASE WHEN b.backend = 'db' THEN sealed_at ELSE c.last_success END AS last_success,
     nullif(pg_catalog.concat_ws('; ', b.problem, c.last_error, (
-        SELECT 'entry ' || min(seq) || ' stays in the database: no file, HTTP or S3 backend has had it whole'
+        SELECT 'entry ' || min(seq) || ' stays in the database: a backend has not had it whole'
         FROM ONLY audit.entry WHERE NOT transient AND b.backend = 'db' AND NOT b.enabled
     ), (
         SELECT pg_catalog.string_agg('a former destination: ' || last_error, '; ')
@@ -151,9 +151,14 @@ CREATE VIEW audit.lags AS
 SELECT backend, greatest(pg_catalog.now() - CASE WHEN backlog > 0 THEN coalesce(
     (SELECT tx_ts FROM audit.sealed WHERE seq > coalesce(delivered_seq, 0) ORDER BY seq LIMIT 1),
     (SELECT min(last) FROM (SELECT max(tx_ts) FROM ONLY audit.pending GROUP BY origin, txid) each (last))
-) END, '0') AS lag, enabled, delivered_seq, backlog, last_success, last_error, uncovered
-FROM audit.status;
-COMMENT ON VIEW audit.lags IS 'audit.status, with the age of the oldest entry that each backend lacks.';
+) END, '0') AS lag,
+    coalesce((notes ->> 'withheld')::bigint, 0) AS withheld, (notes ->> 'first_withheld')::bigint AS first_withheld_seq,
+    enabled, delivered_seq, backlog, last_success, last_error, uncovered
+FROM audit.status s LEFT JOIN (
+    SELECT backend, CASE WHEN bookmark LIKE '{%' THEN bookmark::json END FROM ONLY audit.cursor WHERE retired_at IS NULL
+) c (backend, notes) USING (backend);
+COMMENT ON VIEW audit.lags IS
+    'audit.status, with the age of the oldest entry that each backend lacks, and those that it has had in part.';
 
 CREATE FUNCTION audit.report(gap audit.gap, warn_again bool) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE

@@ -114,7 +114,27 @@ def test_only_the_refused_entry_goes_without_its_values(db, endpoint, status, wh
     assert len(entries) == db.head()
     assert [(e["res_id"], e["withheld"], e.get("new_values")) for e in entries if "withheld" in e] == [(13, why, None)]
     assert db.changes("person")[12][3]["name"] == "poison"
+    counted = "SELECT withheld, first_withheld_seq FROM audit.lags WHERE backend = 'http'"
+    assert db.one(counted) == (1, db.entries()[12]["seq"])
     assert f"entry {db.entries()[12]['seq']} to backend" in db.cluster.log()
+    endpoint.answer = 200
+    db.sql("SELECT audit_replay(backend, first_withheld_seq) FROM audit.lags WHERE backend = 'http'")
+    db.flush()
+    assert set(db.lines()) <= set(endpoint.lines()) and db.one(counted) == (1, None)
+
+
+def test_a_new_worker_gets_past_a_user_name_that_a_firewall_dislikes(db, endpoint):
+    db.audit()
+    db.post_to(endpoint.url)
+    db.flush()
+    endpoint.answer = 503
+    db.connect(application_name="' OR 1=1").add_people(2)
+    db.failure("http", "503")
+    assert db.one("SELECT pg_terminate_backend(%s, 30000)", *db.cluster.workers(db.name))
+    endpoint.answer = lambda request: 403 if b"' OR 1=1" in request.body else 200
+    db.flush()
+    stubs = [parse(line) for line in endpoint.lines() if b'"v":1' not in line]
+    assert stubs == [{"seq": it["seq"], "hash": it["hash"], "withheld": "refused"} for it in db.entries()]
 
 
 def test_a_sign_in_page_loses_no_entry_that_only_the_endpoint_would_keep(db, endpoint):

@@ -89,7 +89,7 @@ def test_objects_are_locked_where_the_bucket_can_lock_them(db, endpoint, bucket)
     assert abs(datetime.fromisoformat(until) - datetime.now(UTC) - timedelta(days=30)) < timedelta(hours=1)
     bucket.lock = None
     db.add_people()
-    db.failure("s3", "give the bucket Object Lock")
+    db.failure("s3", "has Object Lock, or set s3_lock_days to 0")
     bucket.lock = "default"
     db.set(s3_lock_days=0)
     db.flush()

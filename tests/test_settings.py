@@ -30,6 +30,7 @@ def test_the_defaults(db):
         "db": True,
         "file": False,
         "syslog": False,
+        "s3": False,
         "http": False,
     }
     db.audit()

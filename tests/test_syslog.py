@@ -62,6 +62,21 @@ def test_tcp_to_a_tls_port_is_an_error_and_loses_nothing(db, folder):
         assert len(check_chain(received(listener, db), repeats=True)) == db.head()
 
 
+def test_a_web_server_that_answers_and_stays_connected_is_an_error(db):
+    class Lingering(SyslogListener):
+        def serve(self, connection):
+            connection.recv(1)
+            connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+            while connection.recv(65536):
+                pass
+
+    with Lingering() as wrong, SyslogListener() as right:
+        send_to(db, "tcp", wrong.port)
+        db.failure("syslog", "which no syslog receiver does")
+        db.set(syslog_port=right.port)
+        assert len(check_chain(received(right, db), repeats=True)) == db.head()
+
+
 def test_a_break_that_is_found_while_idle_shows_and_outlasts_the_worker(db):
     db.audit()
     with SyslogListener() as listener:

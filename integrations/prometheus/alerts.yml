@@ -42,6 +42,13 @@ groups:
           summary: Backend {{ $labels.backend }} of {{ $labels.database }} is more than 15 minutes behind.
           description: Its entries wait in the database. Look at audit.status.
 
+      - alert: AuditValuesWithheld
+        expr: delta(audit_backend_withheld_entries{backend!="syslog"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Backend {{ $labels.backend }} of {{ $labels.database }} has sent entries without their values.
+          description: The server's log says why. Once the destination takes them, call audit_replay.
+
       - alert: AuditBackendSwitchedOff
         expr: audit_backend_enabled == 0 and max_over_time(audit_backend_enabled[1h]) == 1
         labels: { severity: warning }

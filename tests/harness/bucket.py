@@ -107,7 +107,7 @@ class Bucket:
 
     def _list(self, query: dict[str, str]) -> Reply:
         """Its pages are short, so that a test has several."""
-        found = sorted(reversed(self.versions), key=lambda it: it.key)
+        found = sorted(self.versions, key=lambda it: (it.key, -int(it.id[1:])))
         found = [it for it in found if it.key.startswith(query.get("prefix", ""))]
         marks = [(it.key, it.id) for it in found]
         start = marks.index((query["key-marker"], query["version-id-marker"])) + 1 if "key-marker" in query else 0

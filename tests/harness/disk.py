@@ -36,7 +36,7 @@ def small_disk(folder: Path, size: int) -> Iterator[Path]:
 
 
 class CuttableDisk:
-    """An ext4 file system at `path` whose power can be cut. It needs root and a loop device. Use it in a `with` block."""
+    """An ext4 file system at `path` whose power can be cut, for a `with` block. It needs root and a loop device."""
 
     # EXT4_IOC_SHUTDOWN, and its flag to flush neither data nor the journal.
     _SHUTDOWN, _NO_FLUSH = 0x8004587D, 2

@@ -36,6 +36,7 @@ pub enum Report {
 
 enum Order {
     Send(Batch),
+    Witness(Batch),
     RetryNow,
 }
 
@@ -66,6 +67,13 @@ impl Courier {
         if !batch.is_empty() {
             // The thread listens until this courier is dropped, so no order is lost.
             let _ = self.orders.send(Order::Send(batch));
+        }
+    }
+
+    /// Hands it the entry that [`Pace::witness`] names, unless that is gone.
+    pub fn set_witness(&self, entry: Batch) {
+        if !entry.is_empty() {
+            let _ = self.orders.send(Order::Witness(entry));
         }
     }
 
@@ -108,10 +116,9 @@ impl<T: Transport> CourierThread<T> {
     fn run(mut self) {
         while !self.stop.is_set() {
             // An earlier `RetryNow` can be dropped, since this attempt is the retry.
-            self.queue.extend(self.inbox.try_iter().filter_map(|order| match order {
-                Order::Send(batch) => Some(batch),
-                Order::RetryNow => None,
-            }));
+            while let Ok(order) = self.inbox.try_recv() {
+                self.take(order);
+            }
             if self.queue.is_empty() {
                 self.idle();
             } else if let Err(failure) = self.advance() {
@@ -120,6 +127,14 @@ impl<T: Transport> CourierThread<T> {
                 self.report(Report::Failed { error, retry_in, pace: self.sender.pace });
                 self.wait(retry_in);
             }
+        }
+    }
+
+    fn take(&mut self, order: Order) {
+        match order {
+            Order::Send(batch) => self.queue.push_back(batch),
+            Order::Witness(entry) => self.sender.choose_witness(entry.after(0)),
+            Order::RetryNow => {}
         }
     }
 
@@ -182,8 +197,8 @@ impl<T: Transport> CourierThread<T> {
         let deadline = Instant::now() + time;
         loop {
             match self.inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-                Ok(Order::Send(batch)) => self.queue.push_back(batch),
                 Ok(Order::RetryNow) | Err(RecvTimeoutError::Timeout) => return,
+                Ok(order) => self.take(order),
                 Err(RecvTimeoutError::Disconnected) => return self.stop.set(),
             }
             if self.queue.len() == 1 {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use audit_entry::Withheld;
 use serde::{Deserialize, Serialize};
 
-use crate::{Batch, Cause, Failure, Lines, Receipt, Transport};
+use crate::{Assurance, Batch, Cause, Failure, Lines, Receipt, Transport};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -16,13 +16,17 @@ const MAX_BACKOFF: Duration = Duration::from_secs(30);
 pub const MAX_WAIT: Duration = Duration::from_secs(60);
 /// After this many failures that the lines may have caused, the first goes alone.
 const STRIKES: u32 = 2;
-/// After this many, a lesser form of that line becomes the witness.
+/// After this many, every other attempt does without the witness. It may be the repeat that the destination dislikes.
 const WITNESS_STRIKES: u32 = 7;
+/// How often an entry must fail while the witness arrives. Where half of all requests fail, one in 200,000 does.
+const ROUNDS: usize = 8;
+/// The same for a large entry, and for one that follows an entry which went without its values.
+const FEW_ROUNDS: usize = 2;
 /// After this many attempts succeed in a row, a limit that was halved is doubled.
 const SUCCESSES_FOR_GROWTH: u32 = 8;
 /// A longer line could fail for its own size.
 const MAX_WITNESS_BYTES: usize = 16 * 1024;
-/// From this size on, a broken connection is taken for a refusal of the size. Many servers hang up on such a body.
+/// From this size on, any failure may come of the size. Many servers hang up on such a body.
 const LARGE_LINE_BYTES: usize = 256 * 1024;
 
 /// What has been learnt about a destination. It is stored with the cursor, so the next worker goes on from there.
@@ -32,11 +36,18 @@ pub struct Pace {
     limit: Option<usize>,
     successes: u32,
     strikes: u32,
+    /// The `seq` of the witness, which the next courier is to be given.
+    pub witness: Option<i64>,
     /// Failures in a row, of any kind.
     pub failures: u32,
 }
 
 impl Pace {
+    /// Without what failures have taught.
+    pub fn afresh(self) -> Self {
+        Self { witness: self.witness, ..Self::default() }
+    }
+
     /// Counts a failure, and returns the wait. The jitter keeps many servers from retrying all at once.
     pub fn back_off(&mut self, retry_after: Option<Duration>) -> Duration {
         let ceiling = FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(self.failures)).min(MAX_BACKOFF);
@@ -52,14 +63,20 @@ impl Pace {
     fn note_success(&mut self, most: usize) {
         let successes = self.limit.map_or(0, |_| (self.successes + 1) % SUCCESSES_FOR_GROWTH);
         let limit = self.limit.map(|limit| if successes == 0 { limit.saturating_mul(2) } else { limit });
-        *self = Self { limit: limit.filter(|&limit| limit < most), successes, strikes: 0, failures: 0 };
+        *self = Self {
+            limit: limit.filter(|&limit| limit < most),
+            successes,
+            strikes: 0,
+            failures: 0,
+            witness: self.witness,
+        };
     }
 }
 
 pub struct Sender<T> {
     pub backend: T,
     pub pace: Pace,
-    /// A short line that the destination has taken.
+    /// A short line that the destination has taken whole.
     witness: Option<Batch>,
     /// Whether the last entry went without its values. One like it is likely to follow, and needs less proof.
     has_withheld: bool,
@@ -107,49 +124,58 @@ impl<T: Transport> Sender<T> {
 
     fn send(&mut self, lines: Lines<'_>) -> Result<Receipt, Failure> {
         let receipt = self.backend.deliver(lines)?;
-        let mut taken = lines.items[..receipt.count].iter().rev();
-        if let Some(item) = taken.find(|item| lines.line(item).len() <= MAX_WITNESS_BYTES) {
-            self.witness = Some(lines.copy_of(item));
+        if T::ASSURANCE == Assurance::Acknowledged {
+            self.choose_witness(lines.take(receipt.count, usize::MAX));
         }
         Ok(receipt)
     }
 
+    /// One of our own entries is best, such as a checkpoint. A record's might be erased, and must not come back then.
+    pub fn choose_witness(&mut self, taken: Lines<'_>) {
+        let is_own = |text| memchr::memmem::find(text, br#","model":"audit"#).is_some();
+        let mut short = taken.items.iter().rev().filter(|item| taken.line(item).len() <= MAX_WITNESS_BYTES);
+        let own = is_own(taken.text()).then(|| short.clone().find(|item| is_own(taken.line(item)))).flatten();
+        if let Some(item) = own.or_else(|| short.next().filter(|_| self.witness.is_none())) {
+            (self.witness, self.pace.witness) = (Some(taken.copy_of(item)), Some(item.seq));
+        }
+    }
+
     /// Finds out whether the destination fails because of this entry, and if so sends less of it.
     fn isolate(&mut self, entry: Lines<'_>, mut failure: Failure, has_withheld: bool) -> Result<Receipt, Failure> {
-        // A destination that fails half of all requests passes five rounds for one entry in 4,000.
-        let rounds = match failure.cause {
-            Cause::Unclear if !has_withheld => 5,
-            Cause::Timeout if !has_withheld => 2,
-            _ => 1,
+        let is_large = entry.text().len() >= LARGE_LINE_BYTES;
+        let is_size =
+            matches!(failure.cause, Cause::TooLarge | Cause::Timeout) || (is_large && failure.cause == Cause::Unclear);
+        let mut forms = entry.lesser_forms(entry.first(), if is_size { Withheld::Size } else { Withheld::Refused });
+        let is_trusted = self.pace.strikes <= WITNESS_STRIKES || self.pace.strikes.is_multiple_of(2);
+        let (witness, lesser) = match self.witness.clone().filter(|_| is_trusted) {
+            Some(witness) => (witness, None),
+            None => {
+                // That it takes the last form, which is no line, would not show that it takes any.
+                forms.pop();
+                self.send_first_taken(&forms, &failure).map(|(form, receipt)| (form, Some(receipt)))?
+            }
         };
-        // It may be the repeat that the destination dislikes.
-        self.witness.take_if(|_| self.pace.strikes > WITNESS_STRIKES);
-        let mut lesser = None;
-        for _ in 0..rounds {
-            match self.witness.take() {
-                Some(witness) => _ = self.backend.deliver(self.witness.insert(witness).after(0))?,
-                None => lesser = Some(self.send_less(entry, &failure)?),
+        for round in 0..if is_large || has_withheld { FEW_ROUNDS } else { ROUNDS } {
+            if round > 0 || lesser.is_none() {
+                self.backend.deliver(witness.after(0))?;
             }
             failure = match self.send(entry) {
                 Err(again) if again.cause != Cause::Destination => again,
                 outcome => return outcome,
             };
         }
-        let receipt = lesser.map_or_else(|| self.send_less(entry, &failure), Ok)?;
+        let receipt = lesser.map_or_else(|| self.send_first_taken(&forms, &failure).map(|it| it.1), Ok)?;
         self.has_withheld = true;
         Ok(Receipt { withheld: vec![entry.first().seq], warnings: vec![failure.error], ..receipt })
     }
 
-    /// Sends the first of an entry's lesser forms that the destination takes.
-    fn send_less(&mut self, entry: Lines<'_>, failure: &Failure) -> Result<Receipt, Failure> {
-        let is_large = failure.cause == Cause::Unclear && entry.text().len() >= LARGE_LINE_BYTES;
-        let is_size = is_large || matches!(failure.cause, Cause::TooLarge | Cause::Timeout);
-        for form in entry.lesser_forms(entry.first(), if is_size { Withheld::Size } else { Withheld::Refused }) {
-            match self.send(form.after(0)) {
+    fn send_first_taken(&mut self, forms: &[Batch], failure: &Failure) -> Result<(Batch, Receipt), Failure> {
+        for form in forms {
+            match self.backend.deliver(form.after(0)) {
                 // With no witness, a destination that says nothing is most likely not there.
                 Err(again) if again.cause == Cause::Timeout && self.witness.is_none() => return Err(again),
                 Err(again) if again.cause != Cause::Destination => {}
-                outcome => return outcome,
+                outcome => return outcome.map(|receipt| (form.clone(), receipt)),
             }
         }
         Err(Failure { error: format!("even without its values, {}", failure.error), ..*failure })

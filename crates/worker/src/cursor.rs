@@ -33,6 +33,10 @@ pub struct Notes {
     pub retry_at: Option<i64>,
     /// The first entry that the destination may have lost, and that only a running courier would send again.
     pub doubtful_from: Option<i64>,
+    /// How many entries the destination has had without their values, and the first since the last replay that
+    /// covered it. `audit.lags` reads both.
+    pub withheld: usize,
+    pub first_withheld: Option<i64>,
 }
 
 impl Notes {
@@ -47,9 +51,9 @@ impl Notes {
         if is_plain { self.bookmark.clone() } else { serde_json::to_string(self).ok() }
     }
 
-    /// Forgets all but the bookmark, so that the next attempt comes at once and is a whole one.
+    /// Forgets the failures, so that the next attempt comes at once and is a whole one.
     pub fn start_afresh(&mut self) {
-        *self = Self { bookmark: self.bookmark.take(), ..Self::default() };
+        (self.pace, self.retry_at, self.doubtful_from) = (self.pace.afresh(), None, None);
     }
 }
 
@@ -82,6 +86,7 @@ impl Cursor {
     pub fn replay(&mut self, from_seq: i64) -> std::ops::Range<i64> {
         self.again |= from_seq <= self.delivered_seq;
         self.notes.start_afresh();
+        self.notes.first_withheld.take_if(|seq| from_seq <= *seq);
         // A backend that is off stays idle until it is switched on.
         self.until_seq = self.until_seq.map(|_| 0);
         std::mem::replace(&mut self.delivered_seq, from_seq - 1) + 1..from_seq

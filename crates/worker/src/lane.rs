@@ -155,13 +155,9 @@ impl Lane {
 
     /// Starts afresh for a new destination. Returns a lane that sends the old one its entries up to `last_seq`.
     pub fn retire(&mut self, last_seq: i64) -> Self {
-        let cursor = Cursor {
-            last_success: None,
-            last_error: None,
-            notes: Notes::default(),
-            again: false,
-            ..self.cursor.clone()
-        };
+        // The new destination gets what the old one may have lost.
+        let notes = Notes { doubtful_from: self.cursor.notes.doubtful_from, ..Notes::default() };
+        let cursor = Cursor { last_success: None, last_error: None, notes, again: false, ..self.cursor.clone() };
         let mut former = std::mem::replace(self, Self::new(self.backend, cursor));
         former.stop_at(last_seq);
         former.cursor.retired_at = Some(now());
@@ -218,7 +214,10 @@ impl Lane {
                 Report::Delivered { through_seq, withheld, bookmark, mut warnings, pace } => {
                     (cursor.delivered_seq, cursor.last_success, cursor.again) = (through_seq, Some(now()), false);
                     cursor.last_error.clone_from(&sending.trouble);
-                    cursor.notes = Notes { bookmark, pace, ..Notes::default() };
+                    let notes = &mut cursor.notes;
+                    (notes.bookmark, notes.pace, notes.retry_at) = (bookmark, pace, None);
+                    notes.withheld += withheld.len();
+                    notes.first_withheld = notes.first_withheld.or(withheld.first().copied());
                     sending.in_flight.retain(|&last| last > through_seq);
                     if let (Assurance::Acknowledged, Some(&first)) = (self.backend.assurance, withheld.first()) {
                         let why = warnings.drain(..).next().unwrap_or_default();
@@ -287,7 +286,11 @@ impl Lane {
             if self.sending.courier.is_none() {
                 let stored = self.cursor.notes.bookmark.clone().map_or(Start::New, Start::Bookmark);
                 let from = if self.cursor.again { Start::Again } else { stored };
-                self.sending.courier = Some(start(config, from, self.cursor.notes.pace)?);
+                let courier = self.sending.courier.insert(start(config, from, self.cursor.notes.pace)?);
+                let witness = self.cursor.notes.pace.witness.or(self.cursor.last_success.map(|_| range.0 - 1));
+                if let Some(seq) = witness.filter(|_| self.backend.assurance == Assurance::Acknowledged) {
+                    courier.set_witness(read((seq, seq)));
+                }
                 (self.sending.unanswered_since, self.sending.first_count) = (Some(now()), batch.len());
                 self.cursor.notes.retry_at = None;
                 self.set_former(!self.is_enabled());

@@ -35,6 +35,10 @@ impl Endpoint {
         };
         let is_splunk =
             self.config.format == HttpFormat::Splunk && self.config.auth_name.eq_ignore_ascii_case("authorization");
+        // People paste the header with its name.
+        let named = value.to_str().ok().and_then(|text| text.split_once(':'));
+        let bare = named.filter(|(name, _)| name.eq_ignore_ascii_case(&self.config.auth_name));
+        let value = bare.map(|(_, text)| check::header_value(text.trim())).transpose()?.unwrap_or(value);
         match value.to_str() {
             Ok(token) if is_splunk && !token.contains(' ') => check::header_value(&format!("Splunk {token}")).map(Some),
             _ => Ok(Some(value)),

@@ -76,6 +76,8 @@ impl Index {
         let mut url = url(endpoint, "/_bulk")?;
         // An item's whole error would quote its document.
         url.query_pairs_mut().append_pair("filter_path", "items.*.status,items.*.error.type");
+        // It waits a minute for a shard that is gone. To us, that would look like an entry that always times out.
+        url.query_pairs_mut().append_pair("timeout", &format!("{}ms", endpoint.config.route.timeout.as_millis() / 2));
         let answer = endpoint.ask(Method::POST, &url, &[("content-type", NDJSON)], body)?;
         answer.check()?;
         let Bulk { items } = answer.json("OpenSearch")?;

@@ -62,9 +62,14 @@ pub(super) fn xml<T>(
     Some(document.root_element()).filter(|element| element.tag_name().name() == root).and_then(read)
 }
 
+/// S3's name for an answer's error, or nothing.
+pub(super) fn error_name(answer: &Answer) -> String {
+    xml(answer, "Error", |error| Some(code(child(error, "Code")?).to_owned())).unwrap_or_default()
+}
+
 /// The failure that an answer stands for, if it is not the one that was wanted.
 pub(super) fn failure(answer: &Answer) -> Failure {
-    let name = xml(answer, "Error", |error| Some(code(child(error, "Code")?).to_owned())).unwrap_or_default();
+    let name = error_name(answer);
     let is_about_lock = String::from_utf8_lossy(&answer.body).to_lowercase().replace(' ', "").contains("objectlock");
     let remedy = match (answer.status.as_u16(), &*name) {
         (_, "NoSuchBucket") => "check s3_bucket, or create the bucket",
@@ -72,10 +77,11 @@ pub(super) fn failure(answer: &Answer) -> Failure {
         (_, "ExpiredToken") => "renew the key in s3_credentials_file",
         (_, "RequestTimeTooSkewed") => "set this host's clock right",
         (300..=399, _)
-        | (_, "AuthorizationQueryParametersError" | "AuthorizationHeaderMalformed" | "InvalidRegion") => {
-            "check s3_region and s3_endpoint"
-        }
-        (400, _) if is_about_lock => "give the bucket Object Lock, or set s3_lock_days to 0",
+        | (
+            _,
+            "AuthorizationQueryParametersError" | "AuthorizationHeaderMalformed" | "InvalidRegion" | "MissingFields",
+        ) => "check s3_region and s3_endpoint",
+        (400, _) if is_about_lock => "check that the bucket has Object Lock, or set s3_lock_days to 0",
         (403, _) => "check the key's policy, and this host's clock",
         (407, _) => "check proxy_auth_file",
         (413, _) => "raise its limit on a request's size",

@@ -45,8 +45,9 @@ impl Credentials {
         let find = |names: &[&str]| {
             let letters = |name: &str| name.to_ascii_lowercase().replace(|it: char| !it.is_ascii_alphabetic(), "");
             let found = pairs.iter().filter(|(_, name, _)| names.contains(&letters(name).trim_start_matches("aws")));
-            let mut values =
-                found.map(|(.., value)| value.trim().trim_matches(['"', '\''])).filter(|it| !it.is_empty());
+            let mut values = found
+                .map(|(.., value)| value.split(" #").next().unwrap_or_default().trim().trim_matches(['"', '\'']))
+                .filter(|it| !it.is_empty());
             match (values.next(), values.next()) {
                 (Some(_), Some(_)) => Err("it holds several keys; put the one to use under [default]"),
                 (value, _) => Ok(value.map(String::from)),
@@ -68,7 +69,7 @@ mod tests {
     #[test]
     fn each_form_gives_the_same_key() {
         for text in [
-            "aws_access_key_id = id\naws_secret_access_key = se/cr=t",
+            "aws_access_key_id = id\naws_secret_access_key = se/cr=t  # prod",
             "[other]\naws_access_key_id=x\naws_secret_access_key=y\n[default]\naws_access_key_id=id\n# old\naws_secret_access_key=se/cr=t",
             "[audit]\naws_access_key_id=id\naws_secret_access_key=se/cr=t\nregion=eu-west-1",
             "export AWS_ACCESS_KEY_ID='id'\nexport AWS_SECRET_ACCESS_KEY=\"se/cr=t\"",

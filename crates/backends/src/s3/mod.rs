@@ -61,12 +61,16 @@ impl S3Backend {
             let has = |name| root.descendants().any(|node| node.tag_name().name() == name && node.has_children());
             Some(has("ObjectLockEnabled") && !has("DefaultRetention"))
         };
-        if bucket::xml(&answer, "ObjectLockConfiguration", lacks_default) == Some(true) {
+        if bucket::xml(&answer, "ObjectLockConfiguration", lacks_default) == Some(true) && self.config.lock.is_none() {
             return Err("the bucket has Object Lock and no default retention; give it one, or set s3_lock_days"
                 .to_owned()
                 .into());
         }
-        if matches!(answer.status.as_u16(), 429 | 500 | 502..=599) { Err(bucket::failure(&answer)) } else { Ok(()) }
+        if matches!(answer.status.as_u16(), 429 | 500 | 502..=599) || bucket::error_name(&answer) == "NoSuchBucket" {
+            Err(bucket::failure(&answer))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -91,7 +95,7 @@ impl Transport for S3Backend {
 
     fn new(config: S3Config, start: Start, stop: Stop) -> Self {
         let bucket = Bucket::with_client(config.location.clone(), Client::new("s3", config.route.clone(), start, stop));
-        Self { is_lock_checked: config.lock.is_some(), config, bucket, can_refuse_repeats: true }
+        Self { is_lock_checked: false, config, bucket, can_refuse_repeats: true }
     }
 
     fn limits(&self) -> (usize, usize) {
@@ -120,8 +124,9 @@ impl Transport for S3Backend {
         let headers: Vec<_> = headers.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
         let answer =
             self.bucket.ask(&credentials, &Request { is_put: true, key: &key, query: &[], headers: &headers }, body)?;
-        let is_repeat = answer.status == 412 && bucket::xml(&answer, "Error", |_| Some(())).is_some();
-        if !is_repeat && !(answer.status.is_success() && answer.headers.contains_key("etag")) {
+        let is_repeat = answer.status == 412 && bucket::error_name(&answer) == "PreconditionFailed";
+        let is_stored = answer.status.is_success() && answer.headers.contains_key("etag");
+        if !is_stored && !is_repeat {
             self.can_refuse_repeats &= answer.status != 501;
             return Err(bucket::failure(&answer));
         }

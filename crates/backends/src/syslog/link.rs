@@ -111,17 +111,17 @@ impl Link {
         let read = match self {
             Self::Udp(socket, _) => socket.take_error()?.map_or(Ok(1), Err),
             Self::UnixDatagram(_) => Ok(1),
-            // 21 and 3 begin a TLS alert.
-            Self::Tcp(stream) => stream.read(&mut buffer).and_then(|length| match buffer[..length] {
-                [21, 3, ..] => Err(io::Error::other("the receiver speaks TLS")),
-                _ => Ok(length),
-            }),
+            Self::Tcp(stream) => stream.read(&mut buffer),
             Self::Tls(stream) => stream.read(&mut buffer),
             Self::UnixStream(socket) => socket.read(&mut buffer),
         };
         self.socket().set_nonblocking(false)?;
         match read.map_err(|cause| (cause.kind(), cause)) {
             Ok(0) | Err((ErrorKind::UnexpectedEof, _)) => Err(io::Error::other("the receiver closed the connection")),
+            // A TLS server sends an alert, and a web server an error page. Neither need hang up soon.
+            Ok(_) if matches!(self, Self::Tcp(_) | Self::Tls(_)) => {
+                Err(io::Error::other("it answers, which no syslog receiver does"))
+            }
             Ok(_) | Err((ErrorKind::WouldBlock, _)) => Ok(()),
             Err((_, cause)) => Err(cause),
         }

@@ -115,12 +115,14 @@ impl Client {
     ) -> Result<Response, Failure> {
         let (client, made) = self.open.take().map_or_else(|| self.connect(url), Ok)?;
         self.stop.check().map_err(|cause| cause.to_string())?;
+        // S3 refuses a PUT without reading its body, and then drops the connection, not always with a word.
+        let is_put = method == Method::PUT;
         let mut request = client.request(method, url.clone()).headers(headers);
         if let Some(body) = body {
             request = request.timeout(self.route.timeout).body(body);
         }
         let response = request.send().map_err(|error| self.network_error(url, error))?;
-        let is_fresh = made.elapsed() < RECONNECT_AFTER && response.status() != 407;
+        let is_fresh = made.elapsed() < RECONNECT_AFTER && response.status() != 407 && !is_put;
         self.open = (response.status().is_success() || is_fresh).then_some((client, made));
         Ok(response)
     }

@@ -152,28 +152,38 @@ fn an_outage_of_any_short_length_withholds_nothing() {
 }
 
 #[test]
-fn an_endpoint_that_fails_one_request_in_four_gets_every_entry_whole() {
-    let draws: Vec<_> = std::iter::repeat_with({
+fn an_endpoint_that_fails_half_of_all_requests_gets_every_entry_whole() {
+    for answer in ["400 Bad", "500 Oops", "504 Slow"] {
         let mut random = fastrand::Rng::with_seed(1);
-        move || random.u8(..4) == 0
-    })
-    .take(10_000)
-    .collect();
-    let endpoint = Endpoint::new(Json, move |number, _| if draws[number] { "500 Oops" } else { OK }.into());
-    assert_eq!(endpoint.run().deliver(Trail::new("a", 1000).batch(1..=1000)).withheld, [0; 0]);
+        let draws: Vec<_> = (0..20_000).map(|_| random.bool()).collect();
+        let endpoint = Endpoint::new(Json, move |number, _| if draws[number] { answer } else { OK }.into());
+        assert_eq!(endpoint.run().deliver(Trail::new("a", 500).batch(1..=500)).withheld, [0; 0], "{answer}");
+    }
+}
+
+#[test]
+fn an_endpoint_that_takes_no_line_at_all_gets_no_stub() {
+    let endpoint = Endpoint::new(Json, |_, body| if body.contains("\"v\":1") { "400 Bad" } else { OK }.into());
+    let run = endpoint.run();
+    run.fails(Trail::new("a", 2).batch(1..=2));
+    for _ in 0..12 {
+        run.courier.retry_now();
+        assert!(run.fails(Default::default()).0.starts_with("even without its values"));
+    }
+    assert!(endpoint.accepted().is_empty());
 }
 
 #[test]
 fn an_endpoint_that_refuses_every_form_gets_the_whole_entry_when_it_recovers() {
     let trail = Trail::new("a", 1);
-    for length in [5, 4] {
+    for length in [4, 3] {
         let endpoint = Endpoint::scripted(Json, &vec!["400 Bad"; length]);
         let mut run = endpoint.run();
         run.deliver(trail.batch(1..=1));
-        assert!(length == 4 || run.errors[1].starts_with("entry 1: even without its values, http"), "{:?}", run.errors);
+        assert!(length == 3 || run.errors[1].starts_with("entry 1: even without its values, http"), "{:?}", run.errors);
         assert_eq!((endpoint.accepted().pop().as_deref(), run.withheld), (Some(trail.line(1)), vec![]));
         let keys: HashSet<_> = endpoint.requests().iter().map(|it| it.headers["idempotency-key"].clone()).collect();
-        assert_eq!(keys.len(), 4, "each form of the entry has its own key");
+        assert_eq!(keys.len(), 3, "each form of the entry has its own key");
     }
 }
 

@@ -33,7 +33,7 @@ fn the_header_file_is_read_for_each_request_however_it_was_saved() {
     (endpoint.config.auth, endpoint.config.auth_name) = (Some(Auth::File(path.clone())), "X-Key".into());
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
     let files = [
-        b"key 1".to_vec(),
+        b"x-key: key 1".to_vec(),
         b"\xef\xbb\xbfkey 2\r\n".to_vec(),
         b"\n  \"key 3\" \n\n".to_vec(),
         utf16("\u{feff}key 4\r\n", u16::to_le_bytes),

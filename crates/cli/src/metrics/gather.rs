@@ -16,17 +16,18 @@ const MISMATCHES: Gauge =
 const VERIFIED: Gauge = ("verification_ok", "Whether the last verification found the trail whole.");
 const VERIFIED_AT: Gauge = ("verification_timestamp_seconds", "When the last verification was made, or 0.");
 /// In the order of the columns of [`BACKENDS`], after the first.
-const OF_A_BACKEND: [Gauge; 6] = [
+const OF_A_BACKEND: [Gauge; 7] = [
     ("backend_enabled", "Whether the backend is on."),
     ("backend_failing", "Whether audit.status has an error for the backend."),
     ("backend_backlog_entries", "Entries that the backend has yet to deliver. For db, those not yet sealed."),
     ("backend_lag_seconds", "The age of the oldest of those entries."),
     ("backend_delivered_seq", "The last entry that the backend has delivered."),
     ("backend_last_success_timestamp_seconds", "When it last delivered one."),
+    ("backend_withheld_entries", "Entries that its present destination has had without their values."),
 ];
 const BACKENDS: &str = "SELECT backend, ARRAY[
         enabled::int, (last_error IS NOT NULL)::int, backlog, extract(epoch FROM lag), delivered_seq,
-        extract(epoch FROM last_success)
+        extract(epoch FROM last_success), withheld
     ]::float8[], uncovered::float8, (SELECT coalesce(sum(disagreements), 0)::float8 FROM audit.checks)
     FROM audit.lags";
 const LAST_VERIFICATION: &str =
@@ -71,11 +72,13 @@ pub async fn verify_if_due(dsn: &Dsn, interval: Duration) -> Result<()> {
     Ok(())
 }
 
-/// Adds the verdict of a saved `audit-trail verify --json`. A file that is absent or unfinished counts as none.
+/// Adds the verdict of a saved `audit-trail verify --json`. A file that is absent or unfinished counts as none, and
+/// so does a run that could not read the trail.
 pub fn report(path: &Path, samples: &mut Samples) -> Result<()> {
     let read = || {
         let report: serde_json::Value = serde_json::from_slice(&std::fs::read(path)?)?;
-        let is_whole = report["status"].as_str().context("it has no status")? == "whole";
+        let status = report["status"].as_str().filter(|&status| status != "unreadable");
+        let is_whole = status.context("it has no verdict")? == "whole";
         anyhow::Ok((f64::from(is_whole), path.metadata()?.modified()?.duration_since(UNIX_EPOCH)?.as_secs_f64()))
     };
     let (outcome, source) = (read(), path.to_string_lossy());

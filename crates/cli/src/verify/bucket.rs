@@ -11,7 +11,7 @@ use anyhow::{Context, Error, Result, anyhow, ensure};
 use audit_backends::s3::{self, Bucket, Credentials, Location, Version};
 use audit_backends::{Route, TlsFiles};
 
-use super::object::{Connection, Object};
+use super::object::{Connection, NOT_FETCHED, Object};
 use super::{Finding, Input, Kind, Progress};
 use crate::text::printable;
 
@@ -115,7 +115,7 @@ impl Access {
                 Err("it has more than a million objects; check a month at a time".into())
             }
         });
-        listed.map_err(|cause| anyhow!("cannot list {SCHEME}{place}: {cause}"))?;
+        listed.map_err(|cause| anyhow!("cannot list {SCHEME}{place}: {}", with_options(&cause)))?;
         ensure!(!keys.is_empty(), "{SCHEME}{place} has no object whose name ends in {}", s3::SUFFIX);
 
         let input =
@@ -147,6 +147,21 @@ impl Access {
     }
 }
 
+/// A remedy names the server's settings. Here, each is an option.
+fn with_options(error: &str) -> String {
+    let names = [
+        "s3_endpoint",
+        "s3_region",
+        "s3_credentials_file",
+        "proxy_auth_file",
+        "tls_ca_file",
+        "tls_cert_file",
+        "tls_key_file",
+    ];
+    let error = error.replace("s3_bucket, or create the bucket", "the bucket's name");
+    names.iter().fold(error, |text, name| text.replace(name, &format!("--{}", name.replace('_', "-"))))
+}
+
 fn finding(kind: Kind, name: &str, cause: String) -> Finding {
     Finding { file: Some(printable(name)), ..Finding::new(kind, cause) }
 }
@@ -154,12 +169,13 @@ fn finding(kind: Kind, name: &str, cause: String) -> Finding {
 /// A service that ignores `If-None-Match` keeps an honest repeat as a second version.
 fn is_same_lines(input: &Input<'_>) -> Result<bool> {
     let Input::Object(object) = input else { return Ok(true) };
-    // What cannot be fetched is not known to differ. What cannot be unpacked is.
-    object.open().with_context(|| format!("cannot read {}", input.name()))?;
-    _ = input
-        .open(&Progress::new(false))
-        .and_then(|lines| io::copy(&mut lines.take(MAX_OBJECT_BYTES), &mut io::sink()));
-    Ok(object.matches_name.get() == Some(true))
+    let skim = |lines: Box<dyn Read + '_>| io::copy(&mut lines.take(MAX_OBJECT_BYTES), &mut io::sink());
+    match input.open(&Progress::new(false)).and_then(skim) {
+        Err(cause) if cause.kind() == NOT_FETCHED => {
+            Err(cause).with_context(|| format!("cannot read {}", input.name()))
+        }
+        _ => Ok(object.matches_name.get() == Some(true)),
+    }
 }
 
 /// A finding for each object that has been read, and is not what was written under its name.

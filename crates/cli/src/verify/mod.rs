@@ -58,9 +58,9 @@ pub struct Args {
     /// Hold this database against the files: a URL or key=value pairs
     #[arg(long, value_name = "URL")]
     dsn: Option<String>,
-    /// The backend whose every delivery the files must hold; none for an older copy
-    #[arg(long, requires = "dsn", default_value = "file", value_parser = ["file", "http", "s3", "syslog", "none"])]
-    backend: String,
+    /// The backend whose every delivery the files must hold; none for an older copy [default: file, or s3]
+    #[arg(long, requires = "dsn", value_parser = ["file", "http", "s3", "syslog", "none"])]
+    backend: Option<String>,
     /// Print the report as one JSON object
     #[arg(long)]
     json: bool,
@@ -84,7 +84,9 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 
 fn prepare_and_verify(args: &Args) -> Result<Report> {
     let keys = args.keys.iter().map(|path| crate::keys::read_public(path)).collect::<Result<Vec<_>>>()?.concat();
-    let connect = |dsn: &String| store::Postgres::connect(&Dsn::parse(dsn)?, &args.backend);
+    let has_bucket = args.files.iter().any(|path| path.to_string_lossy().starts_with(bucket::SCHEME));
+    let backend = args.backend.as_deref().unwrap_or(if has_bucket { "s3" } else { "file" });
+    let connect = |dsn: &String| store::Postgres::connect(&Dsn::parse(dsn)?, backend);
     let mut database = args.dsn.as_ref().map(connect).transpose()?;
     let (mut inputs, mut findings) = (Vec::new(), Vec::new());
     for path in &args.files {

@@ -10,6 +10,9 @@ use sha2::{Digest, Sha256};
 /// A request that fails this often in a row makes its object unreadable.
 const ATTEMPTS: usize = 3;
 
+/// The kind of an error that says nothing of the object's content.
+pub const NOT_FETCHED: io::ErrorKind = io::ErrorKind::ConnectionAborted;
+
 pub struct Connection {
     pub bucket: RefCell<Bucket>,
     pub credentials: Credentials,
@@ -31,7 +34,10 @@ impl Object {
 
     pub(super) fn open(&self) -> io::Result<impl Read + use<>> {
         let get = || self.connection.bucket.borrow_mut().get(&self.connection.credentials, &self.version);
-        (1..ATTEMPTS).fold(get(), |outcome, _| outcome.or_else(|_| get())).map(Body).map_err(io::Error::other)
+        (1..ATTEMPTS)
+            .fold(get(), |outcome, _| outcome.or_else(|_| get()))
+            .map(Body)
+            .map_err(|cause| io::Error::new(NOT_FETCHED, cause))
     }
 
     /// Passes the object's unpacked lines on, and holds them against its name.
@@ -45,7 +51,7 @@ struct Body<R>(R);
 
 impl<R: Read> Read for Body<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|_| io::Error::other("its download broke off"))
+        self.0.read(buffer).map_err(|_| io::Error::new(NOT_FETCHED, "its download broke off"))
     }
 }
 
