@@ -12,6 +12,17 @@ pub fn escape(out: &mut Vec<u8>, text: &[u8]) {
             out.extend_from_slice(chunk);
             continue;
         }
+        // JSON within a string has a quote every few bytes, where a branch would mostly be mispredicted.
+        if !chunk.iter().fold(false, |any, &byte| any | (byte < 0x20)) {
+            let (mut escaped, mut end) = ([b'\\'; 256], 0_u8);
+            for &byte in chunk {
+                end += u8::from(byte == b'"' || byte == b'\\');
+                escaped[usize::from(end)] = byte;
+                end += 1;
+            }
+            out.extend_from_slice(&escaped[..usize::from(end)]);
+            continue;
+        }
         for &byte in chunk {
             match byte {
                 b'"' | b'\\' => out.extend_from_slice(&[b'\\', byte]),
