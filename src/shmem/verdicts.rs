@@ -7,7 +7,7 @@ pub struct Verdicts([Place; 256]);
 
 struct Place {
     database: AtomicU32,
-    /// The time of the snapshot that was verified, times two, plus one if it was whole.
+    /// The time of the snapshot that was verified, times two, plus one if it was damaged.
     verdict: AtomicI64,
 }
 
@@ -21,7 +21,7 @@ impl Verdicts {
         self.find(database)
             .map(|place| place.verdict.load(SeqCst))
             .filter(|&it| it != 0)
-            .map(|it| (it >> 1, it & 1 == 1))
+            .map(|it| (it >> 1, it & 1 == 0))
     }
 
     /// A verdict on an older snapshot does not replace one on a newer. When all places are taken, the oldest goes.
@@ -32,7 +32,10 @@ impl Verdicts {
             oldest.database.store(database, SeqCst);
             oldest
         });
-        place.verdict.fetch_max(time << 1 | i64::from(is_whole), SeqCst);
+        let verdict = time << 1 | i64::from(!is_whole);
+        // One from the future is older: the clock has been set back since.
+        let is_older = |stored: i64| stored < verdict || stored >> 1 > audit_store::now();
+        _ = place.verdict.fetch_update(SeqCst, SeqCst, |stored| is_older(stored).then_some(verdict));
     }
 
     pub fn forget(&self, database: u32) {

@@ -76,7 +76,7 @@ impl Launcher {
                     0 => self.request(database, now() + RETRY_MICROS),
                     _ if slot.woken.load(SeqCst) => self.request(database, now()),
                     NEVER => {}
-                    due => self.request(database, due),
+                    due => self.request(database, due.max(now())),
                 }
             }
         }
