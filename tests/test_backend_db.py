@@ -118,7 +118,7 @@ def test_it_leaves_if_the_file_has_it_whole(db, endpoint, folder):
 
 def test_it_stays_if_the_file_is_given_up_before_it_has_had_it(db, endpoint, folder):
     endpoint.answer = lambda request: 413 if b"poison" in request.body else 200
-    db.write_to(folder)
+    db.write_to(db.cluster.write("no folder", "") / "audit.jsonl")
     db.post_to(endpoint.url, backend_db="off")
     db.audit()
     db.sql("INSERT INTO person VALUES (1, 'a'), (2, 'poison'), (3, 'c')")

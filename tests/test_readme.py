@@ -134,7 +134,7 @@ def test_the_monitoring_queries_are_quiet_until_something_is_wrong(db, endpoint)
 
 def test_the_settings_page_has_every_setting_with_its_default(db):
     page = (CHECKOUT / "docs/settings.md").read_text()
-    documented = dict(re.findall(r"^\| `([a-z_]+)` \| (?:`(.*?)`|[^|`]*) \|", page, re.MULTILINE))
+    documented = dict(re.findall(r"^\| `([a-z0-9_]+)` \| (?:`(.*?)`|[^|`]*) \|", page, re.MULTILINE))
     defaults = dict(db.rows("SELECT name, coalesce(value, '') FROM audit.settings"))
     assert documented == {**defaults, "node": ""}
 
