@@ -72,7 +72,7 @@ COMMENT ON FUNCTION audit_verify IS 'Checks the stored chain, and names the firs
 
 CREATE FUNCTION audit.last_verification(OUT verified_at timestamptz, OUT ok bool) RETURNS SETOF record ROWS 1
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_last_verification';
-COMMENT ON FUNCTION audit.last_verification IS 'What audit_verify last found since the server started. No row if it has not run.';
+COMMENT ON FUNCTION audit.last_verification IS 'What audit_verify last found since the server started, if it has run.';
 
 CREATE FUNCTION audit_set(name text, value text) RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'audit_set';
 COMMENT ON FUNCTION audit_set(text, text) IS 'Changes a setting for this database.';

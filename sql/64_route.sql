@@ -84,7 +84,7 @@ COMMENT ON FUNCTION audit.open_rows IS 'Locks a table as a query would. True if 
 
 CREATE FUNCTION audit.is_changing(tbl regclass) RETURNS bool STABLE STRICT
     LANGUAGE c AS 'MODULE_PATHNAME', 'audit_is_changing';
-COMMENT ON FUNCTION audit.is_changing IS 'Whether a statement of this connection has changed rows that have no entry yet.';
+COMMENT ON FUNCTION audit.is_changing IS 'Whether this connection has changed rows that have no entry yet.';
 
 CREATE FUNCTION audit.unreadable(tbl regclass) RETURNS text STABLE
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$

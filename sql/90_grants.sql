@@ -2,13 +2,13 @@
 DO $$
 DECLARE
     readable CONSTANT text[] := '{
-        log, sealed, unsealed, head, settings, status, lags, rules, mandatory, functions, chatter, coverage, schemas, checks,
-        packed, unpacked, stored, segments, extent, placed, queued, keeping, last_rules, subjects, kinds
+        log, sealed, unsealed, head, settings, status, lags, rules, mandatory, functions, chatter, coverage, schemas,
+        checks, packed, unpacked, stored, segments, extent, placed, queued, keeping, last_rules, subjects, kinds
     }';
     -- The views, history, time travel, revert and search run with their caller's rights.
     callable CONSTANT text[] := '{
-        is_changing, last_verification, lines, read_settings, read_backends, key_of, record_key, key_hash, encode, inheritance_note, home,
-        find_function, signature, listings, listed, item_names, mandatory_items, obstacle,
+        is_changing, last_verification, lines, read_settings, read_backends, key_of, record_key, key_hash, encode,
+        inheritance_note, home, find_function, signature, listings, listed, item_names, mandatory_items, obstacle,
         role_of, changes, entries_of_kind, last_place, table_id_of, key_parts, stay, trace, in_words, summary,
         is_dropped, renamed, key_values, find_eras, eras,
         gap_since, why_rows_unknown, why_no_rebuild, open_rows, unreadable, tree, triggers, route, projected,

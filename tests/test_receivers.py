@@ -151,11 +151,11 @@ def test_a_default_retention_applies_and_a_repeat_makes_no_version(db, minio):
 
 def test_a_plain_bucket_takes_more_objects_than_a_page_lists_and_errors_name_their_remedy(db, minio):
     db.audit()
-    put_to(db, minio.url, "plain", s3_lock_days=1)
+    put_to(db, minio.url, "plain")
     db.failure("s3", "NoSuchBucket")
+    db.set(s3_lock_days=1)
+    db.failure("s3", "check that s3_bucket exists and has Object Lock")
     minio.client().create_bucket(Bucket="plain")
-    db.sql("SELECT audit_flush('10 ms')")
-    db.failure("s3", "set s3_lock_days to 0")
     key_file(db, "wrong secret")
     db.set(s3_lock_days=0)
     db.failure("s3", "check the key")

@@ -17,7 +17,7 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Report {
-    /// Every line up to `through_seq` has arrived. That is a batch's last line, or on a slow destination an earlier one.
+    /// Every line up to `through_seq` has arrived. On a slow destination, that may be within a batch.
     Delivered {
         through_seq: i64,
         /// The lines since the last report that went without their values.

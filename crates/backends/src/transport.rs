@@ -12,9 +12,9 @@ use crate::batch::Lines;
 ///
 /// Lines arrive in `seq` order, but for one that is repeated. A receipt covers the first of them, at least one, and
 /// says that they are as safe as this destination can make them: the caller may move its cursor, and may never offer
-/// them again. After a failure or a panic they are offered again, so an attempt must leave nothing that spoils the next.
-/// A backend only says what kind of failure it met, and `retry.rs` decides what follows. It asks its [`Stop`] before
-/// each thing that it sends.
+/// them again. After a failure or a panic they are offered again, so an attempt must leave nothing that spoils the
+/// next. A backend only says what kind of failure it met, and `retry.rs` decides what follows. It asks its [`Stop`]
+/// before each thing that it sends.
 pub trait Transport: 'static {
     /// The setting `backend_NAME`, which also names the backend.
     const SWITCH: Definition;

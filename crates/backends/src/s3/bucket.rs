@@ -81,7 +81,8 @@ pub(super) fn failure(answer: &Answer) -> Failure {
             _,
             "AuthorizationQueryParametersError" | "AuthorizationHeaderMalformed" | "InvalidRegion" | "MissingFields",
         ) => "check s3_region and s3_endpoint",
-        (400, _) if is_about_lock => "check that the bucket has Object Lock, or set s3_lock_days to 0",
+        // MinIO says this of a bucket that is not there, too.
+        (400, _) if is_about_lock => "check that s3_bucket exists and has Object Lock, or set s3_lock_days to 0",
         (403, _) => "check the key's policy, and this host's clock",
         (407, _) => "check proxy_auth_file",
         (413, _) => "raise its limit on a request's size",

@@ -31,7 +31,8 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `answer` is given the request's number and body. It returns the status, after it any header lines, and after an empty line any body.
+    /// `answer` is given the request's number and body. It returns the status, after it any header lines, and
+    /// after an empty line any body.
     pub fn new(format: HttpFormat, answer: impl Fn(usize, &str) -> String + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let config = HttpConfig {

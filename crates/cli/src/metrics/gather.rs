@@ -62,7 +62,8 @@ pub async fn database(dsn: &Dsn, name: &str, samples: &mut Samples) -> Result<()
 /// Runs `audit_verify`, unless someone has within `interval`.
 pub async fn verify_if_due(dsn: &Dsn, interval: Duration) -> Result<()> {
     let client = connect(dsn).await?;
-    let is_due = "SELECT NOT EXISTS (SELECT FROM audit.last_verification() WHERE verified_at > now() - $1::float8 * interval '1 s')";
+    let is_due = "SELECT NOT EXISTS (SELECT FROM audit.last_verification()
+        WHERE verified_at > now() - $1::float8 * interval '1 s')";
     if client.query_one(is_due, &[&interval.as_secs_f64()]).await.map_err(explain)?.try_get(0)? {
         client.batch_execute("SET statement_timeout = 0").await?;
         let schema = "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'audit'";
