@@ -93,10 +93,10 @@ fn change(definition: &Definition, value: Option<&str>) {
                 .warn();
         }
     }
-    for problem in settings::list_problems(&settings::load()).iter().filter(|problem| problem.starts_with(name)) {
+    let settings = settings::load();
+    for problem in settings::list_problems(&settings).iter().filter(|problem| problem.starts_with(name)) {
         error!(ERRCODE_WARNING, "{problem}").warn();
     }
-    let settings = settings::load();
     for backend in Backend::ALL.iter().filter(|it| it.switch.name == name || it.uses(name, Weight::Tuning)) {
         if let Some(cause) = backend.config(&settings).err().filter(|_| backend.is_on(&settings)) {
             error!(ERRCODE_WARNING, "backend \"{}\" is on, and cannot deliver: {cause}", backend.name()).warn();

@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use audit_entry::{GENESIS, hex};
+use audit_entry::{GENESIS, hex, uuid};
 use audit_store::{Head, now};
 use sha2::{Digest, Sha256};
 
@@ -36,8 +36,7 @@ fn data_directory() -> String {
 fn new_chain() -> String {
     let mut bytes = [0; 16];
     process::random_bytes(&mut bytes);
-    (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
-    [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&bytes[part])).join("-")
+    uuid(bytes)
 }
 
 /// Begins the trail, unless it has begun.

@@ -1,6 +1,5 @@
 //! `audit-trail`: what an auditor runs outside the database. This file reads the command line and picks the job.
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -37,8 +36,7 @@ pub fn main() -> ExitCode {
         Command::Verify(args) => verify::run(&args),
     };
     outcome.unwrap_or_else(|error| {
-        // With standard error closed there is nobody left to tell.
-        let _ = writeln!(std::io::stderr(), "audit-trail: {}", text::printable(&format!("{error:#}")));
+        text::complain(&error);
         ExitCode::from(FAILED)
     })
 }

@@ -1,5 +1,12 @@
 //! Makes untrusted text safe for a terminal, where an escape sequence from a file or a server could redraw the report.
 
+use std::io::Write;
+
+/// Prints an error on standard error. With that closed, there is nobody left to tell.
+pub fn complain(error: &anyhow::Error) {
+    let _ = writeln!(std::io::stderr(), "audit-trail: {}", printable(&format!("{error:#}")));
+}
+
 /// `text` with each control or invisible character, such as an escape or a change of direction, spelled as `\u{1b}`.
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());

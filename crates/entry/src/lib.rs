@@ -31,6 +31,12 @@ pub const IDLE_SALT: Salt = [0; 16];
 /// The `prev` of the entry with `seq` 1.
 pub const GENESIS: Hash = [0; 32];
 
+/// The version 4 UUID of these random bytes.
+pub fn uuid(mut bytes: [u8; 16]) -> String {
+    (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+    [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&bytes[part])).join("-")
+}
+
 /// Lower-case hexadecimal.
 pub fn hex(bytes: &[u8]) -> String {
     faster_hex::hex_string(bytes)

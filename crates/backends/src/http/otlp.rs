@@ -46,20 +46,20 @@ fn record(out: &mut Vec<u8>, lines: Lines<'_>, item: &Item, line: Option<&Line<'
     out.write_all(b"}},")
 }
 
+/// What a line's resource says of it.
+fn source<'a>(line: &Option<Line<'a>>) -> Option<[&'a [u8]; 3]> {
+    line.as_ref().map(|it| [it.node, it.database, it.chain])
+}
+
 fn body(lines: Lines<'_>) -> std::io::Result<Vec<u8>> {
     let now = chrono::Utc::now().timestamp_nanos_opt().unwrap_or(0);
     let parsed: Vec<_> = lines.items.iter().map(|item| (item, lines.parse(item))).collect();
-    let source = |line: &Option<Line<'_>>| line.as_ref().map(|it| [it.node, it.database, it.chain].map(<[u8]>::to_vec));
-    let is_same = |a: &Option<Line<'_>>, b: &Option<Line<'_>>| match (a, b) {
-        (Some(a), Some(b)) => (a.node, a.database, a.chain) == (b.node, b.database, b.chain),
-        _ => false,
-    };
     let mut out = Vec::with_capacity(2 * lines.text().len());
     out.extend_from_slice(br#"{"resourceLogs":["#);
-    for group in parsed.chunk_by(|a, b| is_same(&a.1, &b.1)) {
+    for group in parsed.chunk_by(|a, b| a.1.is_some() && source(&a.1) == source(&b.1)) {
         out.extend_from_slice(br#"{"resource":{"attributes":[{"key":"service.name","value":{"stringValue":"audit"}}"#);
         let names = ["host.name", "db.namespace", "audit.chain"].into_iter();
-        names.zip(source(&group[0].1).into_iter().flatten()).for_each(|(key, text)| attribute(&mut out, key, &text));
+        names.zip(source(&group[0].1).into_iter().flatten()).for_each(|(key, text)| attribute(&mut out, key, text));
         let version = env!("CARGO_PKG_VERSION");
         write!(out, r#"]}},"scopeLogs":[{{"scope":{{"name":"audit","version":"{version}"}},"logRecords":["#)?;
         group.iter().try_for_each(|(item, line)| record(&mut out, lines, item, line.as_ref(), now))?;

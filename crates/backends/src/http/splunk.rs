@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use audit_entry::{hex, json};
+use audit_entry::{json, uuid};
 use reqwest::{Method, Url};
 use serde::Deserialize;
 
@@ -55,12 +55,7 @@ impl Default for Channel {
         let mut bytes = [0; 16];
         #[allow(deprecated, reason = "it is the provider that TLS uses")]
         rustls::crypto::ring::default_provider().secure_random.fill(&mut bytes).expect("the system gives random bytes");
-        (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
-        Self {
-            id: [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&bytes[part])).join("-"),
-            pending: None,
-            lacks_acks: false,
-        }
+        Self { id: uuid(bytes), pending: None, lacks_acks: false }
     }
 }
 

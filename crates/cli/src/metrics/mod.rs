@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 
 use self::exposition::Samples;
 use crate::db::Dsn;
-use crate::text::printable;
+use crate::text::complain;
 
 mod exposition;
 mod gather;
@@ -45,10 +45,6 @@ fn hours(text: &str) -> Result<Duration, String> {
     let seconds =
         text.trim_end_matches('h').parse::<f64>().ok().filter(|hours| *hours <= 1e6).map(|hours| hours * 3600.0);
     seconds.and_then(|it| Duration::try_from_secs_f64(it).ok()).ok_or("it must be a number of hours".into())
-}
-
-fn complain(error: &anyhow::Error) {
-    let _ = writeln!(std::io::stderr(), "audit-trail: {}", printable(&format!("{error:#}")));
 }
 
 async fn read(dsn: &Dsn) -> (Samples, Option<anyhow::Error>) {
